@@ -1,0 +1,76 @@
+//! The `listener` block.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use crate::kdl::Value;
+use crate::problem::Finding;
+use crate::reader::Block;
+use crate::value::{Parsed, choice, expected, integer, seconds, seconds_or_zero, text};
+
+/// A port that clients connect to.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Listener {
+    pub id: Arc<str>,
+    pub address: SocketAddr,
+    pub protocol: Protocol,
+    /// How long a client may take over a request's whole header, and how long it may stall after that.
+    pub request_timeout: Duration,
+    /// How long a connection may wait for its next request. Zero turns keep-alive off.
+    pub keepalive_timeout: Duration,
+    pub keepalive_max_requests: Option<u64>,
+    /// Peers whose `X-Forwarded-*` headers are believed.
+    pub trusted_proxies: Vec<IpNet>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    Http,
+}
+
+impl Listener {
+    pub(crate) fn read(id: Arc<str>, block: &mut Block<'_>) -> Option<Self> {
+        let address = block.require("address", "\"0.0.0.0:8080\"", address);
+        let protocol = block.get("protocol", choice(&[("http", Protocol::Http)])).unwrap_or(Protocol::Http);
+        let request_timeout = block.get("request-timeout-secs", seconds).unwrap_or(Duration::from_secs(60));
+        let keepalive_timeout = block.get("keepalive-timeout-secs", seconds_or_zero).unwrap_or(Duration::from_secs(75));
+        let keepalive_max_requests = block.get("keepalive-max-requests", integer(1..=u64::from(u32::MAX)));
+        let trusted_proxies = block.list("trusted-proxies", network);
+        if trusted_proxies.iter().any(|network| network.prefix_len() == 0) {
+            let finding = Finding::warning(block.span_of("trusted-proxies"), "every client can forge its address");
+            block.report(finding.hint("list only the networks of the proxies in front of this listener"));
+        }
+        let address = address?;
+        Some(Self {
+            id,
+            address,
+            protocol,
+            request_timeout,
+            keepalive_timeout,
+            keepalive_max_requests,
+            trusted_proxies,
+        })
+    }
+}
+
+/// Whether two listeners would compete for connections. An IPv6 listener takes IPv6 only.
+pub fn addresses_overlap(a: SocketAddr, b: SocketAddr) -> bool {
+    let same_host = a.ip() == b.ip() || a.ip().is_unspecified() || b.ip().is_unspecified();
+    a.port() == b.port() && a.is_ipv4() == b.is_ipv4() && same_host
+}
+
+fn address(value: &Value<'_>) -> Parsed<SocketAddr> {
+    match text(value).unwrap_or_default().parse::<SocketAddr>() {
+        Ok(address) if address.port() != 0 => Ok(address),
+        _ => expected("an IP address and a port from 1 to 65535, such as \"0.0.0.0:8080\" or \"[::1]:8080\""),
+    }
+}
+
+fn network(value: &Value<'_>) -> Parsed<IpNet> {
+    let text = text(value).unwrap_or_default();
+    let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    network.or_else(|_| expected("an IP address or a network, such as \"10.0.0.0/8\""))
+}

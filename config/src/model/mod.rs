@@ -1,0 +1,88 @@
+//! The typed model. Each block's type stands beside the function that reads it.
+
+mod listener;
+mod route;
+mod system;
+mod upstream;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+pub use listener::*;
+pub use route::*;
+pub use system::*;
+pub use upstream::*;
+
+use crate::document::parse_entry;
+use crate::entry::{Entry, Kind};
+use crate::problem::Report;
+use crate::reader::Block;
+
+/// One whole configuration.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Config {
+    pub system: Arc<System>,
+    pub listeners: Vec<Arc<Listener>>,
+    /// In file order.
+    pub routes: Vec<Arc<Route>>,
+    pub upstreams: Vec<Arc<Upstream>>,
+    entries: Vec<Entry>,
+    /// What each of `entries` parsed to.
+    items: Vec<Item>,
+}
+
+impl Config {
+    /// Builds the config that a cluster stored. An entry whose text is the same in `previous` is not parsed again,
+    /// and its part of the model is shared, so [`Arc::ptr_eq`] tells what changed.
+    pub fn from_entries(entries: Vec<Entry>, previous: &Self) -> Result<Self, Report> {
+        let known = previous.entries.iter().zip(&previous.items);
+        let known: HashMap<_, _> = known.map(|(entry, item)| ((entry.kind, &entry.id), (entry, item))).collect();
+        let item = |entry: &Entry| match known.get(&(entry.kind, &entry.id)) {
+            Some((old, item)) if *old == entry => Ok(Item::clone(item)),
+            _ => parse_entry(entry),
+        };
+        let items = entries.iter().map(item).collect::<Result<Vec<_>, _>>()?;
+        Ok(Self::assemble(entries.into_iter().zip(items)))
+    }
+
+    /// The config as it is stored.
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    pub(crate) fn assemble(items: impl Iterator<Item = (Entry, Item)>) -> Self {
+        let mut config = Self::default();
+        for (entry, item) in items {
+            match item.clone() {
+                Item::System(system) => config.system = system,
+                Item::Listener(listener) => config.listeners.push(listener),
+                Item::Route(route) => config.routes.push(route),
+                Item::Upstream(upstream) => config.upstreams.push(upstream),
+            }
+            config.entries.push(entry);
+            config.items.push(item);
+        }
+        config
+    }
+}
+
+/// What one entry parses to.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Item {
+    System(Arc<System>),
+    Listener(Arc<Listener>),
+    Route(Arc<Route>),
+    Upstream(Arc<Upstream>),
+}
+
+impl Item {
+    /// Returns nothing only after reporting why.
+    pub fn read(kind: Kind, id: Arc<str>, block: &mut Block<'_>) -> Option<Self> {
+        Some(match kind {
+            Kind::System => Self::System(System::read(block).into()),
+            Kind::Listener => Self::Listener(Listener::read(id, block)?.into()),
+            Kind::Route => Self::Route(Route::read(id, block)?.into()),
+            Kind::Upstream => Self::Upstream(Upstream::read(id, block).into()),
+        })
+    }
+}

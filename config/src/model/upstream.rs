@@ -1,0 +1,140 @@
+//! The `upstream` block.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::kdl::Value;
+use crate::problem::{Finding, Span};
+use crate::reader::Block;
+use crate::value::{Parsed, choice, expected, integer, seconds, text};
+
+/// A pool of servers that do the same job.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Upstream {
+    pub id: Arc<str>,
+    pub targets: Vec<Target>,
+    pub load_balancing: LoadBalancing,
+    pub timeouts: Timeouts,
+}
+
+/// One server.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Target {
+    pub address: Address,
+    /// Its share of requests, relative to the other targets. At least 1.
+    pub weight: u16,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Address {
+    Ip(SocketAddr),
+    Name { host: String, port: u16 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LoadBalancing {
+    RoundRobin,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timeouts {
+    pub connect: Duration,
+    /// For the whole exchange, all attempts included.
+    pub request: Duration,
+    /// How long the target may stay silent once it has the whole request.
+    pub read: Duration,
+    /// How long the target may refuse more of the request.
+    pub write: Duration,
+}
+
+impl Upstream {
+    pub(crate) fn read(id: Arc<str>, block: &mut Block<'_>) -> Self {
+        let algorithms = [("round_robin", LoadBalancing::RoundRobin)];
+        Self {
+            id,
+            targets: targets(block),
+            load_balancing: block.get("load-balancing", choice(&algorithms)).unwrap_or(LoadBalancing::RoundRobin),
+            timeouts: block.block("timeouts", Timeouts::read).unwrap_or_default(),
+        }
+    }
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        let secs = Duration::from_secs;
+        Self { connect: secs(10), request: secs(60), read: secs(30), write: secs(30) }
+    }
+}
+
+impl Timeouts {
+    fn read(block: &mut Block<'_>) -> Self {
+        let default = Self::default();
+        Self {
+            connect: block.get("connect-secs|connect", seconds).unwrap_or(default.connect),
+            request: block.get("request-secs|request", seconds).unwrap_or(default.request),
+            read: block.get("read-secs|read", seconds).unwrap_or(default.read),
+            write: block.get("write-secs|write", seconds).unwrap_or(default.write),
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ip(address) => address.fmt(f),
+            Self::Name { host, port } => write!(f, "{host}:{port}"),
+        }
+    }
+}
+
+fn targets(block: &mut Block<'_>) -> Vec<Target> {
+    let mut found = block.blocks("target", target);
+    found.extend(block.blocks("targets", |list| list.blocks("target", target)).into_iter().flatten());
+    if found.is_empty() {
+        let message = format!("{} has no target", block.title());
+        block.report(Finding::error(block.span(), message).hint("add a line such as `target \"127.0.0.1:3000\"`"));
+    }
+    let mut seen = HashSet::new();
+    for (target, span) in found.iter().flatten() {
+        if !seen.insert(&target.address) {
+            let message = format!("{} is listed twice", target.address);
+            block.report(Finding::error(*span, message).hint("to send it more requests, give it a `weight`"));
+        }
+    }
+    found.into_iter().flatten().map(|(target, _)| target).collect()
+}
+
+fn target(block: &mut Block<'_>) -> Option<(Target, Span)> {
+    let address = match block.node().arguments.is_empty() {
+        true => block.require("address", "\"127.0.0.1:3000\"", address),
+        false => block.argument(address),
+    };
+    let weight = block.get("weight", integer(1..=u16::MAX)).unwrap_or(1);
+    Some((Target { address: address?, weight }, block.span_of("address")))
+}
+
+fn address(value: &Value<'_>) -> Parsed<Address> {
+    let text = text(value).unwrap_or_default();
+    if text.contains("://") {
+        return expected("a host and a port, without a scheme or a path");
+    }
+    let (host, port) = text.rsplit_once(':').unwrap_or_default();
+    // A name of digits alone is a mistyped IP address, which a resolver might read in some old notation.
+    let is_name =
+        is_host_name(host.strip_suffix('.').unwrap_or(host)) && host.contains(|c: char| c.is_ascii_alphabetic());
+    match (text.parse(), port.parse()) {
+        (Ok(address), Ok(1..)) => Ok(Address::Ip(address)),
+        (Err(_), Ok(port @ 1..)) if is_name => Ok(Address::Name { host: host.to_ascii_lowercase(), port }),
+        _ => expected("a host and a port from 1 to 65535, such as \"10.0.0.1:8080\" or \"app.internal:8080\""),
+    }
+}
+
+pub(crate) fn is_host_name(name: &str) -> bool {
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len()) && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')
+    };
+    name.len() <= 253 && name.split('.').all(is_label)
+}
