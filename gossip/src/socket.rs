@@ -1,0 +1,139 @@
+//! chitchat's transport, over sealed UDP.
+//!
+//! chitchat stops for good at the first error from `recv`, so nothing that arrives may cause one.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use chitchat::transport::{Socket, Transport};
+use chitchat::{ChitchatMessage, Deserializable, Serializable};
+use socket2::SockRef;
+use tokio::net::UdpSocket;
+
+use crate::packet::{MAX_PACKET_BYTES, MessageId, Seal};
+use crate::reassembly::Reassembly;
+
+/// Room for several full messages at once. The kernel grants as much of it as its limit allows.
+const RECEIVE_BUFFER_BYTES: usize = 2 << 20;
+const HEARD_LATELY: Duration = Duration::from_secs(3);
+const WARN_EVERY: Duration = Duration::from_secs(30);
+const NOT_OUR_SEAL: &str =
+    "it is not sealed with this node's cluster key; if a node sent it, check that both have the same --key-file";
+
+/// What the socket has seen.
+#[derive(Default)]
+pub(crate) struct Evidence {
+    heard: Mutex<HashMap<SocketAddr, Instant>>,
+    dropped: AtomicU64,
+}
+
+impl Evidence {
+    /// Whether a sealed packet came from `address` in the last few seconds.
+    pub fn heard_lately(&self, address: SocketAddr) -> bool {
+        let heard = self.heard.lock().unwrap_or_else(PoisonError::into_inner);
+        heard.get(&address).is_some_and(|at| at.elapsed() < HEARD_LATELY)
+    }
+
+    pub fn dropped(&self) -> u64 {
+        self.dropped.load(Ordering::Relaxed)
+    }
+
+    fn hear(&self, address: SocketAddr) {
+        let mut heard = self.heard.lock().unwrap_or_else(PoisonError::into_inner);
+        let address = SocketAddr::new(address.ip().to_canonical(), address.port());
+        if heard.insert(address, Instant::now()).is_none() {
+            heard.retain(|_, at| at.elapsed() < HEARD_LATELY);
+        }
+    }
+}
+
+pub(crate) struct SealedTransport {
+    udp: Arc<UdpSocket>,
+    seal: Seal,
+    evidence: Arc<Evidence>,
+}
+
+impl SealedTransport {
+    pub fn bind(address: SocketAddr, secret: &[u8; 32], evidence: Arc<Evidence>) -> io::Result<Self> {
+        let udp = std::net::UdpSocket::bind(address)?;
+        udp.set_nonblocking(true)?;
+        let _ = SockRef::from(&udp).set_recv_buffer_size(RECEIVE_BUFFER_BYTES);
+        Ok(Self { udp: Arc::new(UdpSocket::from_std(udp)?), seal: Seal::new(secret), evidence })
+    }
+}
+
+#[async_trait]
+impl Transport for SealedTransport {
+    async fn open(&self, _: SocketAddr) -> anyhow::Result<Box<dyn Socket>> {
+        Ok(Box::new(SealedSocket {
+            udp: self.udp.clone(),
+            seal: self.seal.clone(),
+            evidence: self.evidence.clone(),
+            last_sent: MessageId { sender: rand::random(), number: 0 },
+            reassembly: Reassembly::default(),
+            last_warning: None,
+        }))
+    }
+}
+
+struct SealedSocket {
+    udp: Arc<UdpSocket>,
+    seal: Seal,
+    evidence: Arc<Evidence>,
+    last_sent: MessageId,
+    reassembly: Reassembly,
+    last_warning: Option<Instant>,
+}
+
+#[async_trait]
+impl Socket for SealedSocket {
+    async fn send(&mut self, to: SocketAddr, message: ChitchatMessage) -> anyhow::Result<()> {
+        self.last_sent.number += 1;
+        for packet in self.seal.packets(self.last_sent, &message.serialize_to_vec()).unwrap_or_default() {
+            // A packet that cannot be sent is a lost packet, and the failure detector is there for those.
+            if let Err(error) = self.udp.send_to(&packet, to).await {
+                tracing::debug!(%to, %error, "cannot send gossip");
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Safe to cancel: the only await holds no state.
+    async fn recv(&mut self) -> anyhow::Result<(SocketAddr, ChitchatMessage)> {
+        // One byte to spare, so that a longer datagram is cut to something that cannot open.
+        let mut packet = [0; MAX_PACKET_BYTES + 1];
+        loop {
+            let Ok((length, from)) = self.udp.recv_from(&mut packet).await else { continue };
+            let Some(piece) = self.seal.open(&packet[..length]) else {
+                self.drop_packet(from, NOT_OUR_SEAL);
+                continue;
+            };
+            self.evidence.hear(from);
+            // A seed list may lead back here under any name.
+            if piece.message.sender == self.last_sent.sender {
+                continue;
+            }
+            let Some(bytes) = self.reassembly.add(piece) else { continue };
+            match ChitchatMessage::deserialize(&mut &bytes[..]) {
+                Ok(message) => return Ok((from, message)),
+                Err(_) => self.drop_packet(from, "this version of Covey cannot read it"),
+            }
+        }
+    }
+}
+
+impl SealedSocket {
+    fn drop_packet(&mut self, from: SocketAddr, why: &str) {
+        let total = self.evidence.dropped.fetch_add(1, Ordering::Relaxed) + 1;
+        if self.last_warning.is_none_or(|at| at.elapsed() > WARN_EVERY) {
+            self.last_warning = Some(Instant::now());
+            tracing::warn!(%from, total, "dropped a gossip packet: {why}");
+        }
+    }
+}

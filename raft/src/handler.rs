@@ -1,0 +1,100 @@
+//! Answers requests, from other nodes or from this one.
+
+use std::error::Error;
+use std::time::Duration;
+
+use openraft::ReadPolicy;
+use openraft::errors::{ClientWriteError, RaftError};
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, VoteRequest};
+use tokio::time::{Instant, timeout};
+
+use crate::ids::NodeId;
+use crate::replica::Replica;
+use crate::state::Command;
+use crate::transport::{Appended, CallError, Envelope, Reply, Request};
+
+/// Nothing waits on a quorum for longer than this on a caller's behalf.
+const MAX_WAIT: Duration = Duration::from_secs(30);
+
+impl Replica {
+    /// Sends a request to any node, this one included.
+    pub(crate) async fn call(&self, to: NodeId, request: Request, patience: Duration) -> Result<Reply, CallError> {
+        if to != self.id() {
+            return self.0.peers.call(to, request, patience).await;
+        }
+        match timeout(patience, Box::pin(self.answer(to, request))).await {
+            Ok(reply) => reply.map_err(|error| CallError::Refused(error.to_string())),
+            Err(elapsed) => Err(CallError::NoAnswer(elapsed.into())),
+        }
+    }
+
+    pub(crate) async fn receive(self, Envelope { cluster, from, from_address, to, request }: Envelope) -> Reply {
+        let open_to_all = matches!(request, Request::Hello | Request::Found(_));
+        if to != Some(self.id()) && !(to.is_none() && matches!(request, Request::Hello)) {
+            return Reply::Refused(format!("its address now belongs to another node, {}", self.identity().name));
+        }
+        if !open_to_all && (cluster.is_none() || cluster != self.cluster()) {
+            return Reply::Refused("it is not part of this cluster".into());
+        }
+        if let (Some(client), false) = (&self.0.peers.client, open_to_all) {
+            client.learn(from, from_address);
+        }
+        self.answer(from, request).await.unwrap_or_else(|error| Reply::Refused(error.to_string()))
+    }
+
+    async fn answer(&self, from: NodeId, request: Request) -> Result<Reply, Box<dyn Error + Send + Sync>> {
+        let raft = &self.0.raft;
+        Ok(match request {
+            Request::Hello => Reply::Hello(self.0.peers.charter.borrow().clone()),
+            Request::Found(ask) => Reply::Found(self.0.founder.answer(ask).await?),
+            Request::Append { vote, previous, entries, committed } => {
+                let rpc = AppendEntriesRequest {
+                    vote: vote.into(),
+                    prev_log_id: previous.map(Into::into),
+                    entries: entries.into_iter().map(TryInto::try_into).collect::<Result<_, _>>()?,
+                    leader_commit: committed.map(Into::into),
+                };
+                let appended = match raft.append_entries(rpc).await? {
+                    AppendEntriesResponse::Success => Appended::All,
+                    AppendEntriesResponse::PartialSuccess(last) => Appended::Through(last.map(Into::into)),
+                    AppendEntriesResponse::Conflict => Appended::Conflict,
+                    AppendEntriesResponse::HigherVote(vote) => Appended::HigherVote(vote.into()),
+                };
+                if !matches!(appended, Appended::HigherVote(_)) {
+                    self.0.heard_leader.send_replace(Some((from, Instant::now())));
+                }
+                Reply::Append(appended)
+            }
+            Request::Vote { trial, vote, last, transfer } => {
+                let last_log_id = last.map(Into::into);
+                let rpc = VoteRequest { vote: vote.into(), last_log_id, leadership_transfer: transfer };
+                let answer = if trial { raft.pre_vote(rpc).await? } else { raft.vote(rpc).await? };
+                let last = answer.last_log_id.map(Into::into);
+                Reply::Vote { vote: answer.vote.into(), granted: answer.vote_granted, last }
+            }
+            Request::Snapshot { vote, snapshot } => Reply::Snapshot {
+                vote: raft.install_full_snapshot(vote.into(), snapshot.try_into()?).await?.vote.into(),
+            },
+            Request::Report { until } => {
+                let mut serving = self.0.serving.subscribe();
+                let _ = timeout(MAX_WAIT, serving.wait_for(|serving| serving.has_dealt_with(until))).await;
+                Reply::Report(self.report())
+            }
+            Request::Join { name } => timeout(MAX_WAIT, self.admit(from, name)).await.unwrap_or(Reply::NotLeader),
+            Request::ReadIndex => match timeout(MAX_WAIT, raft.get_read_linearizer(ReadPolicy::ReadIndex)).await {
+                Ok(Ok(linearizer)) => Reply::ReadIndex(linearizer.read_log_id().index()),
+                _ => Reply::NotLeader,
+            },
+            Request::Propose(command) => self.propose(command).await,
+        })
+    }
+
+    async fn propose(&self, command: Command) -> Reply {
+        match timeout(MAX_WAIT, self.0.raft.client_write(command)).await {
+            Ok(Ok(written)) => Reply::Proposed(written.data),
+            // openraft gives this answer only before it appends.
+            Ok(Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_)))) => Reply::NotLeader,
+            _ => Reply::Proposed(None),
+        }
+    }
+}

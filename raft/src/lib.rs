@@ -1,0 +1,27 @@
+//! Keeps one ordered set of text entries the same on every node, with Raft.
+//!
+//! This crate knows nothing of what the entries mean, nor of how peers are found: the caller tells a [`Replica`] which
+//! nodes it can see, and the replica forms or joins a cluster with them.
+
+mod codec;
+mod formation;
+mod handler;
+mod ids;
+mod membership;
+mod network;
+mod record;
+mod replica;
+mod requests;
+mod state;
+mod store;
+mod transport;
+mod types;
+
+pub use formation::{Sighting, Standing, Surroundings};
+pub use ids::{ClusterId, NodeId, Revision};
+pub use membership::{MAX_VOTERS, Member};
+pub use replica::{Network, Replica, Report, Serving, Settings, StartError};
+pub use requests::{NoQuorum, WriteError};
+pub use state::{Entry, State};
+pub use store::{Identity, OpenError, Store};
+pub use transport::CallError;

@@ -1,0 +1,258 @@
+//! One node's part in the cluster: starting it, and what it knows.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bincode::{Decode, Encode};
+use openraft::async_runtime::WatchReceiver;
+use openraft::{Instant as _, SnapshotPolicy};
+use tokio::net::TcpListener;
+use tokio::sync::{Mutex, watch};
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use crate::formation::{Founder, Standing, Surroundings};
+use crate::ids::{ClusterId, NodeId, Revision};
+use crate::network::Peers;
+use crate::state::State;
+use crate::store::{ADDRESSES, Identity, Log, Machine, Store};
+use crate::transport::{self, CallError, Client, Reply, Request, Tls};
+use crate::types::{Metrics, Raft};
+
+const HEARTBEAT: Duration = Duration::from_millis(200);
+/// A follower stands for election after a silence of the lease plus a random time between these two.
+const MIN_ELECTION_TIMEOUT: Duration = Duration::from_millis(600);
+pub(crate) const LEASE: Duration = Duration::from_millis(1400);
+
+/// How a replica runs.
+pub struct Settings {
+    /// Without one, the node is a cluster by itself.
+    pub network: Option<Network>,
+    /// How many new nodes it takes to form a cluster. Without it, the node only joins one.
+    pub bootstrap_expect: Option<usize>,
+    /// The log is compacted after this many entries.
+    pub snapshot_every: u64,
+}
+
+/// The cluster port.
+pub struct Network {
+    pub listener: TcpListener,
+    /// Where other nodes reach `listener`.
+    pub advertised: SocketAddr,
+    /// Whoever holds this secret is a node.
+    pub secret: [u8; 32],
+}
+
+/// Why a replica did not start.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("cannot read the stored state")]
+    Storage(#[from] io::Error),
+    #[error("cannot set up TLS for the cluster port")]
+    Tls(#[from] rustls::Error),
+    #[error("cannot start Raft: {0}")]
+    Raft(String),
+}
+
+/// What a node has made of the replicated state.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Serving {
+    pub revision: Revision,
+    /// A later revision that the node cannot use, and why.
+    pub stuck: Option<(Revision, String)>,
+}
+
+impl Serving {
+    pub(crate) fn has_dealt_with(&self, revision: Revision) -> bool {
+        self.revision >= revision || self.stuck.as_ref().is_some_and(|(failed, _)| *failed >= revision)
+    }
+}
+
+/// A node's account of itself.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Report {
+    pub serving: Serving,
+    /// Whether it leads, with a majority behind it.
+    pub leading: bool,
+    pub term: u64,
+    /// Why Raft has stopped on it.
+    pub fault: Option<String>,
+}
+
+/// A handle to this node's Raft. It runs until [`Replica::shutdown`].
+#[derive(Clone)]
+pub struct Replica(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub store: Store,
+    pub raft: Raft,
+    pub peers: Peers,
+    pub founder: Founder,
+    state: watch::Receiver<Arc<State>>,
+    pub serving: watch::Sender<Serving>,
+    pub surroundings: watch::Sender<Surroundings>,
+    pub standing: watch::Sender<Standing>,
+    pub heard_leader: watch::Sender<Option<(NodeId, Instant)>>,
+    /// Held while deciding on a change of members and making it.
+    pub membership_change: Mutex<()>,
+    tasks: Mutex<JoinSet<()>>,
+}
+
+impl Replica {
+    /// When this returns, [`Self::state`] is the last one that the node knew to be committed.
+    pub async fn start(store: Store, settings: Settings) -> Result<Self, StartError> {
+        let id = store.identity().id;
+        let founder = Founder::load(store.clone()).await?;
+        let mut peers = Peers { client: None, charter: founder.subscribe() };
+        let mut port = None;
+        if let Some(Network { listener, advertised, secret }) = settings.network {
+            let (tls, addresses) = (Tls::new(&secret)?, store.get(ADDRESSES).await?.unwrap_or_default());
+            peers.client = Some(Arc::new(Client::new(tls.clone(), id, advertised, addresses)));
+            port = Some((listener, tls));
+        }
+
+        let machine = Machine::load(store.clone()).await?;
+        let state = machine.subscribe();
+        let config = raft_config(settings.snapshot_every).map_err(|error| StartError::Raft(error.to_string()))?;
+        let raft = Raft::new(id, config, peers.clone(), Log(store.clone()), machine).await;
+        let replica = Self(Arc::new(Shared {
+            store,
+            raft: raft.map_err(|error| StartError::Raft(error.to_string()))?,
+            peers,
+            founder,
+            state,
+            serving: watch::Sender::default(),
+            surroundings: watch::Sender::default(),
+            standing: watch::Sender::default(),
+            heard_leader: watch::Sender::default(),
+            membership_change: Mutex::default(),
+            tasks: Mutex::default(),
+        }));
+
+        let mut tasks = replica.0.tasks.lock().await;
+        match port {
+            Some((listener, tls)) => {
+                let handler = replica.clone();
+                tasks.spawn(transport::serve(listener, tls, move |envelope| handler.clone().receive(envelope)));
+                tasks.spawn(replica.clone().find_cluster(settings.bootstrap_expect));
+                tasks.spawn(replica.clone().tend_members());
+            }
+            None => replica.found_alone().await?,
+        }
+        drop(tasks);
+        Ok(replica)
+    }
+
+    pub async fn shutdown(&self) {
+        self.0.tasks.lock().await.shutdown().await;
+        let _ = self.0.raft.shutdown().await;
+    }
+
+    pub fn identity(&self) -> &Identity {
+        self.0.store.identity()
+    }
+
+    pub fn id(&self) -> NodeId {
+        self.identity().id
+    }
+
+    /// Absent until this node has formed a cluster or found one.
+    pub fn cluster(&self) -> Option<ClusterId> {
+        self.0.peers.cluster()
+    }
+
+    /// The newest state that this node has applied, which may lag the cluster's.
+    pub fn state(&self) -> Arc<State> {
+        self.0.state.borrow().clone()
+    }
+
+    pub fn watch_state(&self) -> watch::Receiver<Arc<State>> {
+        self.0.state.clone()
+    }
+
+    pub fn standing(&self) -> Standing {
+        self.0.standing.borrow().clone()
+    }
+
+    /// The leader, if it has shown a sign of life lately.
+    pub fn leader(&self) -> Option<NodeId> {
+        let metrics = self.metrics();
+        let leader = metrics.current_leader.filter(|_| metrics.running_state.is_ok())?;
+        let alive = if leader == self.id() {
+            let alone = metrics.membership_config.voter_ids().eq([leader]);
+            alone || metrics.last_quorum_acked.is_some_and(|at| at.elapsed() < LEASE)
+        } else {
+            self.0.heard_leader.borrow().is_some_and(|(from, at)| from == leader && at.elapsed() < LEASE)
+        };
+        alive.then_some(leader)
+    }
+
+    /// Tells the replica which other nodes can be seen.
+    pub fn observe(&self, surroundings: Surroundings) {
+        if let Some(client) = &self.0.peers.client {
+            surroundings.nodes.iter().for_each(|node| client.learn(node.id, node.address));
+        }
+        self.0.surroundings.send_replace(surroundings);
+    }
+
+    /// Records what this node serves, for its [`Report`].
+    pub fn set_serving(&self, serving: Serving) {
+        self.0.serving.send_replace(serving);
+    }
+
+    pub fn report(&self) -> Report {
+        let metrics = self.metrics();
+        Report {
+            serving: self.0.serving.borrow().clone(),
+            leading: self.leader() == Some(self.id()),
+            term: metrics.current_term,
+            fault: metrics.running_state.err().map(|fault| fault.to_string()),
+        }
+    }
+
+    /// Asks a member for its report, once it serves `until` or has failed to.
+    pub async fn report_of(&self, node: NodeId, until: Revision, patience: Duration) -> Result<Report, CallError> {
+        match self.call(node, Request::Report { until }, patience).await? {
+            Reply::Report(report) => Ok(report),
+            _ => Err(CallError::unexpected()),
+        }
+    }
+
+    /// Checks whether a node with our key answers at `address`.
+    pub async fn probe(&self, address: SocketAddr) -> Result<(), CallError> {
+        let client = self.0.peers.client.as_ref().ok_or(CallError::NoAddress)?;
+        client.call(None, None, address, Request::Hello, LEASE).await.map(drop)
+    }
+
+    /// The indexes of the entries that the log still holds.
+    pub fn log_range(&self) -> std::ops::Range<u64> {
+        let metrics = self.metrics();
+        metrics.purged.map_or(0, |id| id.index + 1)..metrics.last_log_index.map_or(0, |index| index + 1)
+    }
+
+    /// A copy: holding openraft's borrow across an await would stall it.
+    pub(crate) fn metrics(&self) -> Metrics {
+        self.0.raft.metrics().borrow_watched().clone()
+    }
+}
+
+fn raft_config(snapshot_every: u64) -> Result<Arc<openraft::Config>, openraft::ConfigError> {
+    let config = openraft::Config {
+        cluster_name: "covey".into(),
+        heartbeat_interval: HEARTBEAT.as_millis() as u64,
+        election_timeout_min: MIN_ELECTION_TIMEOUT.as_millis() as u64,
+        election_timeout_max: LEASE.as_millis() as u64,
+        enable_pre_vote: Some(true),
+        enable_leader_restore: Some(false),
+        // A leader that can send but not receive falls silent, so that the others elect one that can do both.
+        quorum_loss_probe_interval: Some(3 * LEASE.as_millis() as u64),
+        snapshot_policy: SnapshotPolicy::LogsSinceLast(snapshot_every),
+        max_in_snapshot_log_to_keep: snapshot_every / 4,
+        replication_lag_threshold: snapshot_every * 2,
+        backoff: "50ms 100ms 200ms ...400ms".into(),
+        ..openraft::Config::default()
+    };
+    config.validate().map(Arc::new)
+}

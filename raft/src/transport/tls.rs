@@ -1,0 +1,159 @@
+//! Mutual TLS from a shared secret.
+//!
+//! Every node derives the same Ed25519 key pair and accepts that public key alone, from clients and servers alike. It
+//! travels as a raw public key (RFC 7250): with no certificate, nothing expires and no clock matters.
+
+use std::sync::Arc;
+
+use rustls::client::AlwaysResolvesClientRawPublicKeys;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
+use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
+use rustls::server::AlwaysResolvesServerRawPublicKeys;
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::sign::CertifiedKey;
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error};
+use rustls::{ServerConfig, SignatureScheme, version};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+/// Names the framing. Records inside frames carry a format of their own.
+const ALPN: &[u8] = b"covey-raft/1";
+/// What precedes the seed in the PKCS #8 form of an Ed25519 key (RFC 8410, section 7).
+const PKCS8_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+/// The error of a handshake with a node that holds another secret.
+pub(super) const WRONG_KEY: Error = Error::InvalidCertificate(CertificateError::UnknownIssuer);
+
+#[derive(Clone)]
+pub(crate) struct Tls {
+    pub acceptor: TlsAcceptor,
+    pub connector: TlsConnector,
+}
+
+impl Tls {
+    pub fn new(seed: &[u8; 32]) -> Result<Self, Error> {
+        #[allow(deprecated, reason = "it lacks post-quantum key exchange, but is the provider that pingora links")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let private = PrivatePkcs8KeyDer::from([PKCS8_PREFIX, seed].concat());
+        let key = provider.key_provider.load_private_key(private.into())?;
+        let public = key.public_key().ok_or(Error::General("the key has no public half".into()))?.into_owned();
+        let own = Arc::new(CertifiedKey::new(vec![public.to_vec().into()], key));
+        let verifier = Arc::new(SameKey { public, algorithms: provider.signature_verification_algorithms });
+
+        let mut server = ServerConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&[&version::TLS13])?
+            .with_client_cert_verifier(verifier.clone())
+            .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(own.clone())));
+        server.alpn_protocols = vec![ALPN.into()];
+        // With no tickets, any byte on an idle connection means that it is closing.
+        server.send_tls13_tickets = 0;
+
+        let mut client = ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&version::TLS13])?
+            .dangerous()
+            .with_custom_certificate_verifier(verifier)
+            .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(own)));
+        client.alpn_protocols = vec![ALPN.into()];
+
+        Ok(Self { acceptor: Arc::new(server).into(), connector: Arc::new(client).into() })
+    }
+}
+
+#[derive(Debug)]
+struct SameKey {
+    public: SubjectPublicKeyInfoDer<'static>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl SameKey {
+    fn check(&self, presented: &CertificateDer<'_>) -> Result<(), Error> {
+        if **presented == *self.public { Ok(()) } else { Err(WRONG_KEY) }
+    }
+}
+
+/// The methods that rustls's two verifier traits have in common.
+macro_rules! verifies_signatures {
+    () => {
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            _: &CertificateDer<'_>,
+            signature: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            verify_tls13_signature_with_raw_key(message, &self.public, signature, &self.algorithms)
+        }
+
+        fn verify_tls12_signature(
+            &self,
+            _: &[u8],
+            _: &CertificateDer<'_>,
+            _: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            Err(rustls::PeerIncompatible::Tls12NotOffered.into())
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            vec![SignatureScheme::ED25519]
+        }
+
+        fn requires_raw_public_keys(&self) -> bool {
+            true
+        }
+    };
+}
+
+impl ServerCertVerifier for SameKey {
+    verifies_signatures!();
+
+    fn verify_server_cert(
+        &self,
+        presented: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        self.check(presented).map(|()| ServerCertVerified::assertion())
+    }
+}
+
+impl ClientCertVerifier for SameKey {
+    verifies_signatures!();
+
+    fn verify_client_cert(
+        &self,
+        presented: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        self.check(presented).map(|()| ClientCertVerified::assertion())
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether the client and the server each complete the handshake.
+    async fn handshake(client: TlsConnector, server: &Tls) -> (bool, bool) {
+        let (near, far) = tokio::io::duplex(1 << 16);
+        let name = ServerName::try_from("covey").unwrap();
+        let (client, server) = tokio::join!(client.connect(name, near), server.acceptor.accept(far));
+        (client.is_ok(), server.is_ok())
+    }
+
+    #[tokio::test]
+    async fn each_side_requires_the_key_of_the_other() {
+        let (ours, theirs) = (Tls::new(&[1; 32]).unwrap(), Tls::new(&[2; 32]).unwrap());
+        assert_eq!(handshake(Tls::new(&[1; 32]).unwrap().connector, &ours).await, (true, true));
+        assert_eq!(handshake(theirs.connector.clone(), &ours).await, (false, false));
+
+        // A client that is content with the server, and proves a key of its own.
+        let mut stranger = ClientConfig::clone(ours.connector.config());
+        stranger.client_auth_cert_resolver = theirs.connector.config().client_auth_cert_resolver.clone();
+        assert!(!handshake(Arc::new(stranger).into(), &ours).await.1);
+    }
+}
