@@ -93,7 +93,7 @@ fn piece(kind: Kind, block: &mut Block<'_>, source: &str) -> Piece {
     let id: Arc<str> = id.into();
     let item = Item::read(kind, id.clone(), block);
     let upstream = match &item {
-        Some(Item::Route(route)) => Some((route.upstream.clone(), block.span_of("upstream"))),
+        Some(Item::Route(route)) => route.upstream().map(|id| (id.to_owned(), block.span_of("upstream"))),
         _ => None,
     };
     Piece {

@@ -20,17 +20,22 @@ pub struct Entry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
     System,
+    Limits,
+    Observability,
     Listener,
     Route,
     Upstream,
 }
 
 impl Kind {
-    pub(crate) const ALL: [Self; 4] = [Self::System, Self::Listener, Self::Route, Self::Upstream];
+    pub(crate) const ALL: [Self; 6] =
+        [Self::System, Self::Limits, Self::Observability, Self::Listener, Self::Route, Self::Upstream];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::System => "system",
+            Self::Limits => "limits",
+            Self::Observability => "observability",
             Self::Listener => "listener",
             Self::Route => "route",
             Self::Upstream => "upstream",
@@ -47,7 +52,7 @@ impl Kind {
     /// The block that holds entries of this kind. A block of settings stands at the top level by itself.
     pub(crate) fn collection(self) -> Option<Key> {
         match self {
-            Self::System => None,
+            Self::System | Self::Limits | Self::Observability => None,
             Self::Listener => Some("listeners"),
             Self::Route => Some("routes"),
             Self::Upstream => Some("upstreams"),

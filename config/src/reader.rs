@@ -5,7 +5,7 @@
 
 use crate::kdl::{Name, Node, Spanned, Value};
 use crate::problem::{Finding, Findings, Span};
-use crate::value::{Expected, Parsed, same_word};
+use crate::value::{Expected, Parsed, flag, same_word};
 
 pub(crate) type Key = &'static str;
 
@@ -15,13 +15,14 @@ pub(crate) struct Block<'a> {
     /// The node's properties, and those of the settings read so far: `target { address "…" weight=3 }`.
     properties: Vec<&'a (Name<'a>, Spanned<'a>)>,
     known: Vec<Key>,
+    any_key: bool,
     arguments_read: usize,
 }
 
 impl<'a> Block<'a> {
     pub fn read<T>(node: &'a Node<'a>, findings: &'a Findings, read: impl FnOnce(&mut Self) -> T) -> T {
         let properties = node.properties.iter().collect();
-        let mut block = Self { node, findings, properties, known: Vec::new(), arguments_read: 0 };
+        let mut block = Self { node, findings, properties, known: Vec::new(), any_key: false, arguments_read: 0 };
         let result = read(&mut block);
         block.report_leftovers();
         result
@@ -84,6 +85,15 @@ impl<'a> Block<'a> {
         value
     }
 
+    /// A flag that is off unless given. Its bare name turns it on.
+    pub fn switch(&mut self, key: Key) -> bool {
+        let is_bare = |child: &Node<'_>| child.arguments.is_empty() && is(key, &child.name);
+        match self.node.children.iter().any(is_bare) {
+            true => self.block(key, |_| ()).is_some(),
+            false => self.get(key, flag).unwrap_or(false),
+        }
+    }
+
     /// All values of a setting that takes several and may repeat.
     pub fn list<T>(&mut self, key: Key, parse: impl Fn(&Value<'_>) -> Parsed<T>) -> Vec<T> {
         let settings = self.settings(key);
@@ -102,6 +112,40 @@ impl<'a> Block<'a> {
     /// Inner blocks that may repeat.
     pub fn blocks<T>(&mut self, key: Key, mut read: impl FnMut(&mut Self) -> T) -> Vec<T> {
         self.children(key).into_iter().map(|node| Self::read(node, self.findings, &mut read)).collect()
+    }
+
+    /// A block whose keys are the writer's own, each with one value: `set { "X-Env" "prod" }`.
+    pub fn pairs<K, V>(
+        &mut self,
+        key: impl Fn(&Value<'_>) -> Parsed<K>,
+        value: impl Fn(&Value<'_>) -> Parsed<V>,
+    ) -> Vec<(K, V)> {
+        self.any_key = true;
+        let mut found: Vec<_> = self.node.properties.iter().map(|(name, value)| (name, value)).collect();
+        for child in &self.node.children {
+            match &child.arguments[..] {
+                [value] if child.children.is_empty() && child.properties.is_empty() => found.push((&child.name, value)),
+                _ => self.report(
+                    Finding::error(child.name.span, format!("`{}` takes one value", child.name.text))
+                        .hint("write a name and a value on each line"),
+                ),
+            }
+        }
+        let pair = |(name, written): (&Name<'_>, &Spanned<'_>)| {
+            let as_value = Spanned { value: Value::Text(name.text.clone()), span: name.span };
+            self.parse(&self.node.name, &as_value, &key).zip(self.parse(name, written, &value))
+        };
+        found.into_iter().filter_map(pair).collect()
+    }
+
+    /// Reports an error at `key`.
+    pub fn reject(&self, key: Key, message: impl Into<String>, hint: impl Into<String>) {
+        self.report(Finding::error(self.span_of(key), message.into()).hint(hint.into()));
+    }
+
+    /// Reports a warning at `key`.
+    pub fn warn(&self, key: Key, message: impl Into<String>, hint: impl Into<String>) {
+        self.report(Finding::warning(self.span_of(key), message.into()).hint(hint.into()));
     }
 
     /// `route "api"`, or just `matches`.
@@ -171,7 +215,7 @@ impl<'a> Block<'a> {
         }
         let children = self.node.children.iter().map(|child| &child.name);
         for name in children.chain(self.properties.iter().map(|(name, _)| name)) {
-            if !self.known.iter().any(|key| is(key, name)) {
+            if !self.any_key && !self.known.iter().any(|key| is(key, name)) {
                 let keys: Vec<_> = self.known.iter().map(|key| canonical(key)).collect();
                 let hint = match nearest(&name.text, keys.iter().copied()) {
                     Some(key) => format!("did you mean `{key}`?"),

@@ -1,6 +1,7 @@
 //! Reads single values into types that cannot hold a bad one.
 
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::kdl::Value;
@@ -21,6 +22,44 @@ pub(crate) fn text<'v>(value: &'v Value<'_>) -> Parsed<&'v str> {
     match value {
         Value::Text(text) if !text.is_empty() => Ok(text),
         _ => expected("text in double quotes, not empty"),
+    }
+}
+
+pub(crate) fn flag(value: &Value<'_>) -> Parsed<bool> {
+    match value {
+        Value::Bool(flag) => Ok(*flag),
+        _ => choice(&[("true", true), ("false", false)])(value).or_else(|_| expected("#true or #false")),
+    }
+}
+
+/// A file or folder. Each node has its own, so whether it exists is not a matter of validation.
+pub(crate) fn file(value: &Value<'_>) -> Parsed<PathBuf> {
+    match text(value) {
+        Ok(path) if !path.contains(char::is_control) => Ok(path.into()),
+        _ => expected("a path in double quotes"),
+    }
+}
+
+/// A count where zero means that there is no limit.
+pub(crate) fn limit(value: &Value<'_>) -> Parsed<Option<usize>> {
+    integer(0..=u32::MAX as usize)(value).map(|count| (count > 0).then_some(count))
+}
+
+/// A number of bytes, or text with a unit. Units are powers of 1,024.
+pub(crate) fn bytes(range: RangeInclusive<u64>) -> impl Fn(&Value<'_>) -> Parsed<u64> {
+    move |value| {
+        let with_unit = || {
+            let (number, unit) = split_unit(text(value).ok()?)?;
+            let unit = unit.to_ascii_lowercase();
+            let units: [&[&str]; 4] = [&["b"], &["k", "kb", "kib"], &["m", "mb", "mib"], &["g", "gb", "gib"]];
+            let power = units.iter().position(|names| names.contains(&&*unit))?;
+            (number > 0.0).then(|| (number * 1024_f64.powi(power as i32)).ceil() as u64)
+        };
+        match integer(range.clone())(value).ok().or_else(with_unit) {
+            Some(count) if range.contains(&count) => Ok(count),
+            _ if *range.end() == u64::MAX => expected("a number of bytes, or a size such as \"10MB\""),
+            _ => expected(format!("{} to {} bytes, or a size such as \"16KB\"", range.start(), range.end())),
+        }
     }
 }
 
@@ -60,6 +99,11 @@ pub(crate) fn seconds(value: &Value<'_>) -> Parsed<Duration> {
 /// Like [`seconds`], where zero has a meaning.
 pub(crate) fn seconds_or_zero(value: &Value<'_>) -> Parsed<Duration> {
     duration(value, 1.0).map_or_else(|| expected("seconds, such as 0, 30 or 0.5, or a duration such as \"250ms\""), Ok)
+}
+
+/// A duration that may be zero: a number of milliseconds, or text with a unit.
+pub(crate) fn milliseconds(value: &Value<'_>) -> Parsed<Duration> {
+    duration(value, 0.001).map_or_else(|| expected("milliseconds, such as 100, or a duration such as \"2s\""), Ok)
 }
 
 /// `bare_unit` is the length in seconds of a number that names no unit.

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::ListenerTls;
 use crate::kdl::Value;
-use crate::problem::Finding;
 use crate::reader::Block;
 use crate::value::{Parsed, choice, expected, integer, seconds, seconds_or_zero, text};
 
@@ -17,43 +17,71 @@ pub struct Listener {
     pub id: Arc<str>,
     pub address: SocketAddr,
     pub protocol: Protocol,
+    /// Present exactly when the protocol is `https` or `h2`.
+    pub tls: Option<ListenerTls>,
     /// How long a client may take over a request's whole header, and how long it may stall after that.
     pub request_timeout: Duration,
     /// How long a connection may wait for its next request. Zero turns keep-alive off.
     pub keepalive_timeout: Duration,
     pub keepalive_max_requests: Option<u64>,
+    /// For each HTTP/2 connection.
+    pub max_concurrent_streams: u32,
     /// Peers whose `X-Forwarded-*` headers are believed.
     pub trusted_proxies: Vec<IpNet>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
+    /// HTTP/1 without TLS.
     Http,
+    /// HTTP/2 or HTTP/1 over TLS, as the client prefers.
+    Https,
+    /// HTTP/2 by prior knowledge, or HTTP/1, without TLS.
+    H2c,
 }
 
 impl Listener {
     pub(crate) fn read(id: Arc<str>, block: &mut Block<'_>) -> Option<Self> {
         let address = block.require("address", "\"0.0.0.0:8080\"", address);
-        let protocol = block.get("protocol", choice(&[("http", Protocol::Http)])).unwrap_or(Protocol::Http);
+        let protocol = protocol(block);
+        let tls = block.block("tls", ListenerTls::read);
         let request_timeout = block.get("request-timeout-secs", seconds).unwrap_or(Duration::from_secs(60));
         let keepalive_timeout = block.get("keepalive-timeout-secs", seconds_or_zero).unwrap_or(Duration::from_secs(75));
         let keepalive_max_requests = block.get("keepalive-max-requests", integer(1..=u64::from(u32::MAX)));
+        let max_concurrent_streams = block.get("max-concurrent-streams", integer(1..=100_000)).unwrap_or(100);
         let trusted_proxies = block.list("trusted-proxies", network);
         if trusted_proxies.iter().any(|network| network.prefix_len() == 0) {
-            let finding = Finding::warning(block.span_of("trusted-proxies"), "every client can forge its address");
-            block.report(finding.hint("list only the networks of the proxies in front of this listener"));
+            let hint = "list only the networks of the proxies in front of this listener";
+            block.warn("trusted-proxies", "every client can forge its address", hint);
         }
-        let address = address?;
         Some(Self {
             id,
-            address,
+            address: address?,
             protocol,
+            tls,
             request_timeout,
             keepalive_timeout,
             keepalive_max_requests,
+            max_concurrent_streams,
             trusted_proxies,
         })
     }
+}
+
+fn protocol(block: &mut Block<'_>) -> Protocol {
+    let names = [("http", Protocol::Http), ("https", Protocol::Https), ("h2", Protocol::Https), ("h2c", Protocol::H2c)];
+    let has_tls = block.has("tls");
+    let protocol =
+        block.get("protocol", choice(&names)).unwrap_or(if has_tls { Protocol::Https } else { Protocol::Http });
+    match (protocol == Protocol::Https, has_tls) {
+        (true, false) => {
+            let hint = "add `tls { cert-file \"…\"; key-file \"…\" }`";
+            block.reject("protocol", format!("{} has no `tls`", block.title()), hint);
+        }
+        (false, true) => block.reject("protocol", "this protocol has no TLS", "write \"https\", or remove `tls`"),
+        _ => {}
+    }
+    protocol
 }
 
 /// Whether two listeners would compete for connections. An IPv6 listener takes IPv6 only.

@@ -1,16 +1,30 @@
 //! The typed model. Each block's type stands beside the function that reads it.
 
+mod connection;
+mod limits;
 mod listener;
+mod observability;
+mod policies;
+mod retry;
 mod route;
+mod static_files;
 mod system;
+mod tls;
 mod upstream;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
+pub use connection::*;
+pub use limits::*;
 pub use listener::*;
+pub use observability::*;
+pub use policies::*;
+pub use retry::*;
 pub use route::*;
+pub use static_files::*;
 pub use system::*;
+pub use tls::*;
 pub use upstream::*;
 
 use crate::document::parse_entry;
@@ -22,6 +36,8 @@ use crate::reader::Block;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Config {
     pub system: Arc<System>,
+    pub limits: Arc<Limits>,
+    pub observability: Arc<Observability>,
     pub listeners: Vec<Arc<Listener>>,
     /// In file order.
     pub routes: Vec<Arc<Route>>,
@@ -55,6 +71,8 @@ impl Config {
         for (entry, item) in items {
             match item.clone() {
                 Item::System(system) => config.system = system,
+                Item::Limits(limits) => config.limits = limits,
+                Item::Observability(observability) => config.observability = observability,
                 Item::Listener(listener) => config.listeners.push(listener),
                 Item::Route(route) => config.routes.push(route),
                 Item::Upstream(upstream) => config.upstreams.push(upstream),
@@ -70,6 +88,8 @@ impl Config {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Item {
     System(Arc<System>),
+    Limits(Arc<Limits>),
+    Observability(Arc<Observability>),
     Listener(Arc<Listener>),
     Route(Arc<Route>),
     Upstream(Arc<Upstream>),
@@ -80,6 +100,8 @@ impl Item {
     pub fn read(kind: Kind, id: Arc<str>, block: &mut Block<'_>) -> Option<Self> {
         Some(match kind {
             Kind::System => Self::System(System::read(block).into()),
+            Kind::Limits => Self::Limits(Limits::read(block).into()),
+            Kind::Observability => Self::Observability(Observability::read(block).into()),
             Kind::Listener => Self::Listener(Listener::read(id, block)?.into()),
             Kind::Route => Self::Route(Route::read(id, block)?.into()),
             Kind::Upstream => Self::Upstream(Upstream::read(id, block).into()),

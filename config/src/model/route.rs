@@ -6,9 +6,11 @@ use std::sync::Arc;
 use http::Method;
 
 use super::upstream::is_host_name;
+use super::{Policies, RetryPolicy, StaticFiles};
 use crate::kdl::Value;
+use crate::problem::Finding;
 use crate::reader::Block;
-use crate::value::{self, Parsed, choice, expected, integer, text};
+use crate::value::{self, Parsed, choice, expected, flag, integer, text};
 
 const NORMAL_PRIORITY: i32 = 50;
 
@@ -19,7 +21,29 @@ pub struct Route {
     /// Higher wins.
     pub priority: i32,
     pub matches: Matches,
-    pub upstream: String,
+    pub service: Service,
+    pub policies: Policies,
+    pub retry_policy: Option<RetryPolicy>,
+    /// Whether a request to upgrade to a WebSocket is passed on as one.
+    pub websocket: bool,
+}
+
+/// What answers a route's requests.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Service {
+    /// The id of an upstream.
+    Upstream(String),
+    Static(Arc<StaticFiles>),
+    Builtin(Builtin),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Builtin {
+    Health,
+    Ready,
+    Metrics,
+    Version,
+    NotFound,
 }
 
 /// Conditions that must all hold. None at all matches every request.
@@ -45,9 +69,52 @@ impl Route {
     pub(crate) fn read(id: Arc<str>, block: &mut Block<'_>) -> Option<Self> {
         let priority = block.get("priority", priority).unwrap_or(NORMAL_PRIORITY);
         let matches = block.block("matches", Matches::read).unwrap_or_default();
-        let upstream = block.require("upstream", "\"backend\"", value::id)?;
-        Some(Self { id, priority, matches, upstream })
+        let service = service(block);
+        let policies = block.block("policies", Policies::read).unwrap_or_default();
+        let retry_policy = block.block("retry-policy", RetryPolicy::read);
+        let websocket = block.get("websocket", flag).unwrap_or(true);
+        Some(Self { id, priority, matches, service: service?, policies, retry_policy, websocket })
     }
+
+    pub fn upstream(&self) -> Option<&str> {
+        match &self.service {
+            Service::Upstream(id) => Some(id),
+            _ => None,
+        }
+    }
+}
+
+fn service(block: &mut Block<'_>) -> Option<Service> {
+    const KEYS: [&str; 3] = ["upstream", "static-files", "builtin-handler"];
+    let handlers = [
+        ("health", Builtin::Health),
+        ("ready", Builtin::Ready),
+        ("metrics", Builtin::Metrics),
+        ("version", Builtin::Version),
+        ("status", Builtin::Version),
+        ("not-found", Builtin::NotFound),
+    ];
+    let upstream = block.get(KEYS[0], value::id).map(Service::Upstream);
+    let files = block.block(KEYS[1], StaticFiles::read).flatten().map(|files| Service::Static(files.into()));
+    let builtin = block.get(KEYS[2], choice(&handlers)).map(Service::Builtin);
+
+    let types = [("web", KEYS[0]), ("api", KEYS[0]), ("static", KEYS[1]), ("builtin", KEYS[2])];
+    let declared = block.get("service-type", choice(&types));
+    match KEYS.into_iter().filter(|key| block.has(key)).collect::<Vec<_>>()[..] {
+        [] => {
+            let message = format!("{} has no `{}`", block.title(), declared.unwrap_or(KEYS[0]));
+            let hint = "add `upstream \"backend\"`, `static-files { root \"…\" }` or `builtin-handler \"health\"`";
+            block.report(Finding::error(block.span(), message).hint(hint));
+        }
+        [only] if declared.is_some_and(|declared| declared != only) => {
+            block.reject("service-type", format!("this type does not go with `{only}`"), "remove `service-type`");
+        }
+        [_] => {}
+        [first, second, ..] => {
+            block.reject(second, format!("a route cannot have both `{first}` and `{second}`"), "keep one")
+        }
+    }
+    upstream.or(files).or(builtin)
 }
 
 impl Matches {

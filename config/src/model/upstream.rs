@@ -4,12 +4,12 @@ use std::collections::HashSet;
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
+use super::{ConnectionPool, HttpVersions, RetryBudget, Timeouts, UpstreamTls};
 use crate::kdl::Value;
 use crate::problem::{Finding, Span};
 use crate::reader::Block;
-use crate::value::{Parsed, choice, expected, integer, seconds, text};
+use crate::value::{Parsed, choice, expected, integer, text};
 
 /// A pool of servers that do the same job.
 #[derive(Clone, Debug, PartialEq)]
@@ -18,6 +18,10 @@ pub struct Upstream {
     pub targets: Vec<Target>,
     pub load_balancing: LoadBalancing,
     pub timeouts: Timeouts,
+    pub pool: ConnectionPool,
+    pub tls: Option<UpstreamTls>,
+    pub http: HttpVersions,
+    pub retry_budget: RetryBudget,
 }
 
 /// One server.
@@ -39,17 +43,6 @@ pub enum LoadBalancing {
     RoundRobin,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Timeouts {
-    pub connect: Duration,
-    /// For the whole exchange, all attempts included.
-    pub request: Duration,
-    /// How long the target may stay silent once it has the whole request.
-    pub read: Duration,
-    /// How long the target may refuse more of the request.
-    pub write: Duration,
-}
-
 impl Upstream {
     pub(crate) fn read(id: Arc<str>, block: &mut Block<'_>) -> Self {
         let algorithms = [("round_robin", LoadBalancing::RoundRobin)];
@@ -58,25 +51,10 @@ impl Upstream {
             targets: targets(block),
             load_balancing: block.get("load-balancing", choice(&algorithms)).unwrap_or(LoadBalancing::RoundRobin),
             timeouts: block.block("timeouts", Timeouts::read).unwrap_or_default(),
-        }
-    }
-}
-
-impl Default for Timeouts {
-    fn default() -> Self {
-        let secs = Duration::from_secs;
-        Self { connect: secs(10), request: secs(60), read: secs(30), write: secs(30) }
-    }
-}
-
-impl Timeouts {
-    fn read(block: &mut Block<'_>) -> Self {
-        let default = Self::default();
-        Self {
-            connect: block.get("connect-secs|connect", seconds).unwrap_or(default.connect),
-            request: block.get("request-secs|request", seconds).unwrap_or(default.request),
-            read: block.get("read-secs|read", seconds).unwrap_or(default.read),
-            write: block.get("write-secs|write", seconds).unwrap_or(default.write),
+            pool: block.block("connection-pool", ConnectionPool::read).unwrap_or_default(),
+            tls: block.block("tls", UpstreamTls::read),
+            http: HttpVersions::read(block),
+            retry_budget: block.block("retry-budget", RetryBudget::read).unwrap_or_default(),
         }
     }
 }

@@ -1,7 +1,9 @@
 //! Chooses a target for each request. Pure: no I/O, no clock.
 
+mod budget;
 mod round_robin;
 
+pub use budget::Budget;
 use covey_config::{LoadBalancing, Upstream};
 use round_robin::RoundRobin;
 

@@ -1,1 +1,31 @@
+//! Covey's data plane: listeners, the request pipeline, and connections to upstreams.
+//!
+//! A request never waits for anything but its client and its upstream. It reads one immutable plan, and writes only to
+//! memory that belongs to its own worker.
+//!
+//! To follow a request, read `port` (accept), `client` (HTTP/1 and HTTP/2), `pipeline`, `upstream`, then `record`.
 
+mod admission;
+mod client;
+mod fault;
+mod gateway;
+mod h1;
+mod h2_body;
+mod message;
+mod node;
+mod pipeline;
+mod plan;
+mod port;
+mod record;
+mod tls;
+mod upstream;
+mod view;
+mod watchdog;
+mod wire;
+mod worker;
+
+pub use gateway::{Gateway, Options};
+pub use node::Page;
+pub use plan::BuildError;
+pub use record::{Family, MetricKind};
+pub use tls::TlsError;

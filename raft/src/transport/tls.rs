@@ -31,7 +31,7 @@ pub(crate) struct Tls {
 
 impl Tls {
     pub fn new(seed: &[u8; 32]) -> Result<Self, Error> {
-        #[allow(deprecated, reason = "it lacks post-quantum key exchange, but is the provider that pingora links")]
+        #[allow(deprecated, reason = "it lacks post-quantum key exchange, but needs no C toolchain beyond cc")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let private = PrivatePkcs8KeyDer::from([PKCS8_PREFIX, seed].concat());
         let key = provider.key_provider.load_private_key(private.into())?;

@@ -1,0 +1,92 @@
+//! A route's `policies` block.
+
+use std::time::Duration;
+
+use http::{HeaderName, HeaderValue};
+
+use super::limits::body_size;
+use crate::kdl::Value;
+use crate::reader::Block;
+use crate::value::{Parsed, expected, flag, seconds, text};
+
+/// Fields that describe one hop's connection or framing. Covey writes these itself.
+const RESERVED: [&str; 7] =
+    ["connection", "content-length", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade"];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Policies {
+    /// Takes the place of the upstream's `request-secs` and `read-secs`.
+    pub timeout: Option<Duration>,
+    /// Takes the place of the one in `limits`.
+    pub max_body_size: Option<u64>,
+    pub security_headers: bool,
+    pub request_headers: HeaderEdits,
+    pub response_headers: HeaderEdits,
+}
+
+/// Applied in the order of the fields. Names keep their letter case, and all names and values are valid in HTTP.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct HeaderEdits {
+    pub rename: Vec<(String, String)>,
+    pub remove: Vec<String>,
+    pub set: Vec<(String, String)>,
+    pub add: Vec<(String, String)>,
+}
+
+impl Default for Policies {
+    fn default() -> Self {
+        Self {
+            timeout: None,
+            max_body_size: None,
+            security_headers: true,
+            request_headers: HeaderEdits::default(),
+            response_headers: HeaderEdits::default(),
+        }
+    }
+}
+
+impl Policies {
+    pub(crate) fn read(block: &mut Block<'_>) -> Self {
+        Self {
+            timeout: block.get("timeout-secs", seconds),
+            max_body_size: block.get("max-body-size|max-body-size-bytes", body_size),
+            security_headers: block.get("security-headers", flag).unwrap_or(true),
+            request_headers: block.block("request-headers", HeaderEdits::read).unwrap_or_default(),
+            response_headers: block.block("response-headers", HeaderEdits::read).unwrap_or_default(),
+        }
+    }
+}
+
+impl HeaderEdits {
+    fn read(block: &mut Block<'_>) -> Self {
+        Self {
+            rename: block.blocks("rename", |pairs| pairs.pairs(editable_name, editable_name)).concat(),
+            remove: block.list("remove", editable_name),
+            set: block.blocks("set", |pairs| pairs.pairs(editable_name, header_value)).concat(),
+            add: block.blocks("add", |pairs| pairs.pairs(editable_name, header_value)).concat(),
+        }
+    }
+}
+
+pub(crate) fn header_name(value: &Value<'_>) -> Parsed<String> {
+    match text(value) {
+        Ok(name) if HeaderName::try_from(name).is_ok() => Ok(name.to_owned()),
+        _ => expected("a header name, such as \"X-Api-Version\""),
+    }
+}
+
+fn editable_name(value: &Value<'_>) -> Parsed<String> {
+    let name = header_name(value)?;
+    match RESERVED.iter().any(|reserved| name.eq_ignore_ascii_case(reserved)) {
+        true => expected("another header: Covey writes this one itself, for each connection"),
+        false => Ok(name),
+    }
+}
+
+pub(crate) fn header_value(value: &Value<'_>) -> Parsed<String> {
+    match value {
+        Value::Text(text) if HeaderValue::from_bytes(text.as_bytes()).is_ok() => Ok(text.trim().to_owned()),
+        Value::Integer(number) => Ok(number.to_string()),
+        _ => expected("text in double quotes, without line breaks or control characters"),
+    }
+}

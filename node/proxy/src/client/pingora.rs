@@ -1,0 +1,182 @@
+//! Has pingora parse what an HTTP/1 client sent: the head, and a chunked body.
+//!
+//! pingora is handed bytes rather than the socket. That leaves the deadlines and the size limits with us, costs an idle
+//! connection no session, and lets a response be written while the request is still being read.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::task::{Context, Poll};
+
+use bytes::{Buf, Bytes, BytesMut};
+use futures_util::FutureExt;
+use pingora_core::protocols::http::v1::server::HttpSession;
+use pingora_core::protocols::raw_connect::ProxyDigest;
+use pingora_core::protocols::{self as io_traits, SocketDigest, TimingDigest};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::task::unconstrained;
+
+use crate::fault::malformed;
+use crate::h1::{Piece, Reader};
+use crate::message::{Fields, Frame, Name, RequestHead, Target};
+
+/// Parses one whole head. What it says of a body is left to the caller.
+pub(super) fn parse_head(bytes: BytesMut) -> Result<RequestHead, &'static str> {
+    let size = bytes.len();
+    let session = session(Box::new(Nothing), bytes).ok_or("the request header is malformed")?;
+    let parsed = session.req_header();
+    let mut fields = Fields::with_room_for(parsed.headers.len(), size);
+    parsed.case_header_iter().for_each(|(name, value)| fields.append(name.as_slice(), value));
+    // pingora settles a conflict with Transfer-Encoding by dropping the length. We refuse the request, so put it back.
+    if fields.has(Name::TransferEncoding) && mentions_length(&session.get_headers_raw_bytes()) {
+        fields.add(Name::ContentLength, b"0");
+    }
+    let target = match absolute_form(parsed.raw_path()) {
+        None => Target::parse(parsed.raw_path()),
+        Some((authority, rest)) => {
+            // If there is a Host, pingora has checked that it is the same.
+            fields.add_if_absent(Name::Host, authority);
+            Target::parse(&[if rest.starts_with(b"/") { &b""[..] } else { b"/" }, rest].concat())
+        }
+    };
+    let target = target.ok_or("the request target is not a path")?;
+    Ok(RequestHead { method: parsed.method.clone(), target, version: parsed.version, fields, ..RequestHead::default() })
+}
+
+fn session(stream: io_traits::Stream, head: BytesMut) -> Option<HttpSession> {
+    let length = head.len();
+    let mut session = HttpSession::new(stream);
+    session.set_read_timeout(None);
+    session.set_pipelined_prefix(head);
+    let parsed = unconstrained(session.read_request()).now_or_never()?.ok()??;
+    // It is longer if pingora escaped bytes in the target.
+    (parsed >= length).then_some(session)
+}
+
+fn mentions_length(head: &[u8]) -> bool {
+    let name = b"content-length:";
+    head.split(|&byte| byte == b'\n')
+        .any(|line| line.get(..name.len()).is_some_and(|start| start.eq_ignore_ascii_case(name)))
+}
+
+/// The authority of `http://authority/path`, and what follows it.
+fn absolute_form(target: &[u8]) -> Option<(&[u8], &[u8])> {
+    let after =
+        |scheme: &[u8]| target.split_at_checked(scheme.len()).filter(|(start, _)| start.eq_ignore_ascii_case(scheme));
+    let (_, rest) = after(b"http://").or_else(|| after(b"https://"))?;
+    Some(rest.split_at(rest.iter().position(|byte| b"/?".contains(byte)).unwrap_or(rest.len())))
+}
+
+/// A chunked request body.
+///
+/// Each piece is checked before pingora gets it, because pingora takes an empty size line for the last chunk, and what
+/// follows for another request. The check also yields the trailers, which pingora discards.
+pub(super) struct ChunkedBody {
+    session: HttpSession,
+    feed: Feed,
+}
+
+impl ChunkedBody {
+    pub fn new() -> Option<Box<Self>> {
+        let feed = Feed::default();
+        let head = BytesMut::from(&b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n"[..]);
+        Some(Box::new(Self { session: session(Box::new(feed.clone()), head)?, feed }))
+    }
+
+    pub async fn next(&mut self, reader: &mut Reader<'_>) -> io::Result<Frame> {
+        loop {
+            match self.session.read_body_bytes().now_or_never().transpose() {
+                Ok(Some(Some(data))) if data.is_empty() => continue,
+                Ok(Some(Some(data))) => return Ok(Frame::Data(data)),
+                Ok(None | Some(None)) => {}
+                Err(_) => return Err(malformed("the chunked body is malformed")),
+            }
+            match reader.next_piece().await? {
+                Piece::Framing(length) | Piece::Data(length) => {
+                    *self.feed.bytes() = reader.buffer.split_to(length).freeze()
+                }
+                Piece::End(length, trailers) => {
+                    reader.buffer.advance(length);
+                    return Ok(if trailers.is_empty() { Frame::END } else { Frame::Trailers(trailers.into()) });
+                }
+            }
+        }
+    }
+}
+
+/// A stream that has nothing more to give.
+#[derive(Debug)]
+struct Nothing;
+
+/// A stream that gives what was put into it. It never wakes anyone: whoever fills it polls again.
+#[derive(Clone, Debug, Default)]
+struct Feed(Arc<Mutex<Bytes>>);
+
+impl Feed {
+    fn bytes(&self) -> std::sync::MutexGuard<'_, Bytes> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl AsyncRead for Nothing {
+    fn poll_read(self: Pin<&mut Self>, _: &mut Context<'_>, _: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        Poll::Pending
+    }
+}
+
+impl AsyncRead for Feed {
+    fn poll_read(self: Pin<&mut Self>, _: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let mut bytes = self.bytes();
+        if bytes.is_empty() {
+            return Poll::Pending;
+        }
+        let length = bytes.len().min(buf.remaining());
+        buf.put_slice(&bytes.split_to(length));
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// The rest of what pingora asks of a stream, none of which parsing uses.
+macro_rules! read_only_stream {
+    ($($stream:ty),*) => {$(
+        impl AsyncWrite for $stream {
+            fn poll_write(self: Pin<&mut Self>, _: &mut Context<'_>, _: &[u8]) -> Poll<io::Result<usize>> {
+                Poll::Ready(Err(io::ErrorKind::Unsupported.into()))
+            }
+            fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+                Poll::Ready(Ok(()))
+            }
+            fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+                Poll::Ready(Ok(()))
+            }
+        }
+        #[async_trait::async_trait]
+        impl io_traits::Shutdown for $stream {
+            async fn shutdown(&mut self) {}
+        }
+        impl io_traits::UniqueID for $stream {
+            fn id(&self) -> io_traits::UniqueIDType {
+                0
+            }
+        }
+        impl io_traits::Ssl for $stream {}
+        impl io_traits::Peek for $stream {}
+        impl io_traits::GetTimingDigest for $stream {
+            fn get_timing_digest(&self) -> Vec<Option<TimingDigest>> {
+                Vec::new()
+            }
+        }
+        impl io_traits::GetProxyDigest for $stream {
+            fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
+                None
+            }
+        }
+        impl io_traits::GetSocketDigest for $stream {
+            fn get_socket_digest(&self) -> Option<Arc<SocketDigest>> {
+                None
+            }
+        }
+    )*};
+}
+
+read_only_stream!(Nothing, Feed);

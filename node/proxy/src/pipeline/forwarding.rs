@@ -1,0 +1,63 @@
+//! Turns the request that was received into the one to send, and tells the upstream where it came from.
+
+use std::net::{IpAddr, SocketAddr};
+
+use covey_config::Route;
+
+use super::{Call, trace};
+use crate::client::Peer;
+use crate::message::{Fields, Name, Names, RequestHead};
+
+pub(super) fn request(call: &Call<'_>, route: &Route, is_upgrade: bool) -> RequestHead {
+    let (peer, received) = (call.peer, &call.request);
+    let mut fields = received.fields.copy();
+    let ours = Names::of(&[Name::CorrelationId, Name::ForwardedBy]);
+    fields.keep_end_to_end(if peer.is_trusted { ours } else { ours | Names::FORWARDING });
+    if !fields.all(Name::RequestId).all(trace::is_sane) {
+        fields.remove(Names::of(&[Name::RequestId]));
+    }
+
+    if fields.has(Name::ForwardedFor) {
+        let chain =
+            fields.items(Name::ForwardedFor).chain([peer.ip_text.as_bytes()]).collect::<Vec<_>>().join(&b", "[..]);
+        fields.remove(Names::of(&[Name::ForwardedFor]));
+        fields.add(Name::ForwardedFor, &chain);
+    } else {
+        fields.add(Name::ForwardedFor, peer.ip_text.as_bytes());
+    }
+    fields.add_if_absent(Name::ForwardedProto, peer.scheme().as_bytes());
+    if let host @ [_, ..] = received.host() {
+        fields.add_if_absent(Name::ForwardedHost, host);
+    }
+    fields.add(Name::ForwardedBy, b"Covey");
+    fields.add(Name::CorrelationId, call.trace_id.as_bytes());
+    fields.edit(&route.policies.request_headers);
+
+    if is_upgrade {
+        fields.add(Name::Connection, b"upgrade");
+        fields.add(Name::Upgrade, b"websocket");
+    } else if received.fields.lists(Name::Te, "trailers") {
+        fields.add(Name::Connection, b"TE");
+        fields.add(Name::Te, b"trailers");
+    }
+    RequestHead { method: received.method.clone(), target: received.target.clone(), fields, ..*received }
+}
+
+/// The nearest address in the chain of proxies that is not itself a trusted proxy.
+pub(super) fn client_ip(peer: &Peer, fields: &Fields) -> IpAddr {
+    let mut client = peer.ip;
+    if peer.is_trusted {
+        for claimed in fields.items(Name::ForwardedFor).rev().map_while(parse_ip) {
+            client = claimed.to_canonical();
+            if !peer.endpoint.trusts(client) {
+                break;
+            }
+        }
+    }
+    client
+}
+
+fn parse_ip(text: &[u8]) -> Option<IpAddr> {
+    let text = str::from_utf8(text).ok()?;
+    text.parse().or_else(|_| text.parse().map(|address: SocketAddr| address.ip())).ok()
+}

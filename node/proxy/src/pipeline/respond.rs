@@ -1,0 +1,126 @@
+//! The last stage of every response, whoever made it: its fields, and sending it.
+
+use std::io;
+use std::pin::pin;
+
+use bytes::Bytes;
+use http::StatusCode;
+use serde_json::json;
+
+use super::pace::Wait;
+use super::{Call, upload};
+use crate::fault::{Failure, Fault};
+use crate::message::{Broken, Frame, Inbound, Name, Names, Outbound, Phase, ResponseHead, Source, Whole, relay};
+
+/// They tell what software an upstream runs.
+pub(super) const REVEALING: Names = Names::of(&[Name::Server, Name::PoweredBy]);
+
+const SECURITY_HEADERS: [(Name, &str); 4] = [
+    (Name::ContentTypeOptions, "nosniff"),
+    (Name::FrameOptions, "DENY"),
+    (Name::XssProtection, "1; mode=block"),
+    (Name::ReferrerPolicy, "strict-origin-when-cross-origin"),
+];
+
+/// `blame` says what an error in reading `body` amounts to. The caller runs the watchdog.
+pub(super) async fn send(
+    call: &Call<'_>,
+    mut head: ResponseHead,
+    body: &mut impl Source,
+    outbound: &mut impl Outbound,
+    blame: fn(io::Error) -> Failure,
+) -> Result<(), Failure> {
+    finish_fields(call, &mut head);
+    let is_switch = head.status == StatusCode::SWITCHING_PROTOCOLS;
+    head.body = head.body.in_response(&call.request.method, head.status);
+    let mut body = Content { source: (head.body.follows || is_switch).then_some(body) };
+    call.progress.status.set(Some(head.status));
+    call.progress.bytes_sent.set(0);
+    outbound.start(head);
+    let sent = relay(&mut body, outbound, |phase| match phase {
+        Phase::Reading => call.pace.wait(Wait::UpstreamData),
+        Phase::Writing(bytes) => {
+            call.progress.bytes_sent.update(|sent| sent + bytes as u64);
+            call.pace.wait(Wait::ClientRoom);
+        }
+    });
+    sent.await.map_err(|broken| match broken {
+        Broken::Source(error) => blame(error),
+        Broken::Sink => Fault::ClientLeft.into(),
+    })
+}
+
+/// Sends a response whose body is in memory.
+pub(super) async fn with_bytes(
+    call: &Call<'_>,
+    head: ResponseHead,
+    body: Bytes,
+    outbound: &mut impl Outbound,
+) -> Result<(), Failure> {
+    send(call, head, &mut Whole(body), outbound, |error| Fault::FileUnreadable.because(error)).await
+}
+
+/// Tells the client of a failure, unless it is gone or has part of another response.
+pub(super) async fn with_error(
+    call: &Call<'_>,
+    failure: &Failure,
+    inbound: &mut impl Inbound,
+    outbound: &mut impl Outbound,
+) {
+    let fault = failure.fault;
+    if outbound.has_begun() {
+        return;
+    }
+    call.progress.status.take();
+    call.progress.bytes_sent.take();
+    if fault == Fault::ClientLeft {
+        return;
+    }
+    // What is wrong with a request is the client's business. What is wrong behind the gateway is not.
+    let message = match &failure.detail {
+        Some(detail) if fault.status().is_client_error() => format!("{}: {detail}", fault.message()),
+        _ => fault.message().to_owned(),
+    };
+    let text = String::from_utf8_lossy;
+    let (path, trace_id) = (text(call.request.target.path()), text(call.trace_id.as_bytes()));
+    let body =
+        json!({ "error": fault.code(), "message": message, "path": path, "trace_id": trace_id }).to_string() + "\n";
+    let mut head = ResponseHead::local(fault.status(), "application/json", body.len() as u64);
+    head.closes = fault.ends_connection() || upload::discard_what_has_arrived(inbound).is_err();
+    if fault == Fault::MethodNotAllowed {
+        head.fields.append("Allow", "GET, HEAD");
+    }
+    let _ = call.pace.watchdog.guard(pin!(with_bytes(call, head, body.into(), outbound))).await;
+}
+
+fn finish_fields(call: &Call<'_>, head: &mut ResponseHead) {
+    let (fields, policies) = (&mut head.fields, call.route.as_ref().map(|route| &route.config.policies));
+    fields.keep_end_to_end(REVEALING | Names::of(&[Name::CorrelationId]));
+    if !fields.has(Name::Date) {
+        fields.add(Name::Date, call.peer.worker.clock.http_date().as_bytes());
+    }
+    if policies.is_none_or(|policies| policies.security_headers) {
+        SECURITY_HEADERS.iter().for_each(|(name, value)| fields.add_if_absent(*name, value.as_bytes()));
+    }
+    fields.add(Name::CorrelationId, call.trace_id.as_bytes());
+    policies.into_iter().for_each(|policies| fields.edit(&policies.response_headers));
+    if head.status == StatusCode::SWITCHING_PROTOCOLS {
+        fields.add(Name::Upgrade, b"websocket");
+    }
+}
+
+/// A body as the client gets it: none where the response may have none, and with only end-to-end trailers.
+struct Content<'a, S> {
+    source: Option<&'a mut S>,
+}
+
+impl<S: Source> Source for Content<'_, S> {
+    async fn next(&mut self) -> io::Result<Frame> {
+        let Some(source) = &mut self.source else { return Ok(Frame::END) };
+        let mut frame = source.next().await?;
+        if let Frame::Trailers(trailers) = &mut frame {
+            trailers.keep_end_to_end(REVEALING);
+        }
+        Ok(frame)
+    }
+}

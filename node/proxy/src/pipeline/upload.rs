@@ -1,0 +1,88 @@
+//! A request's body on its way to an upstream: measured against the limit, and remembered while it is small enough to
+//! send again.
+
+use std::cell::Cell;
+use std::io;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+
+use crate::fault::{Failure, Fault};
+use crate::message::{Frame, Inbound, Name, Names, Source};
+
+const MAX_REMEMBERED: u64 = 64 << 10;
+
+pub(super) struct Upload<'a, I> {
+    pub inbound: &'a mut I,
+    limit: u64,
+    received: &'a Cell<u64>,
+    remembered: Vec<u8>,
+    /// The final frame without its data, once it has come.
+    ending: Option<Frame>,
+    rewound: bool,
+}
+
+impl<'a, I: Inbound> Upload<'a, I> {
+    pub fn new(inbound: &'a mut I, limit: u64, received: &'a Cell<u64>) -> Self {
+        Self { inbound, limit, received, remembered: Vec::new(), ending: None, rewound: false }
+    }
+
+    /// Starts again from the first byte. The caller has checked [`can_rewind`].
+    pub fn rewind(&mut self) {
+        self.rewound = !self.remembered.is_empty();
+    }
+}
+
+/// Whether a body of which this much was received is still remembered whole.
+pub(super) fn can_rewind(received: u64) -> bool {
+    received <= MAX_REMEMBERED
+}
+
+impl<I: Inbound> Source for Upload<'_, I> {
+    async fn next(&mut self) -> io::Result<Frame> {
+        if std::mem::take(&mut self.rewound) {
+            return Ok(Frame::Data(Bytes::copy_from_slice(&self.remembered)));
+        }
+        if let Some(ending) = &self.ending {
+            return Ok(ending.clone());
+        }
+        let mut frame = self.inbound.next().await?;
+        self.received.update(|received| received + frame.data().len() as u64);
+        match self.received.get() {
+            received if received > self.limit => return Err(io::ErrorKind::FileTooLarge.into()),
+            received if can_rewind(received) => self.remembered.extend_from_slice(frame.data()),
+            _ => self.remembered = Vec::new(),
+        }
+        match &mut frame {
+            Frame::Data(_) => {}
+            Frame::Last(_) => self.ending = Some(Frame::END),
+            Frame::Trailers(trailers) => {
+                // Some servers merge trailers into the header, where these would pass for ours.
+                trailers.keep_end_to_end(Names::FORWARDING | Names::of(&[Name::Host, Name::CorrelationId]));
+                self.ending = Some(frame.clone());
+            }
+        }
+        Ok(frame)
+    }
+}
+
+/// What an error in reading a request's body amounts to.
+pub(super) fn failure(error: io::Error) -> Failure {
+    match error.kind() {
+        io::ErrorKind::FileTooLarge => Fault::BodyTooLarge.into(),
+        io::ErrorKind::InvalidData => Fault::BadRequest.because(error),
+        _ => Fault::ClientLeft.into(),
+    }
+}
+
+/// Drops a body that nobody will read, if it is here already, so that its connection can be used again.
+pub(super) fn discard_what_has_arrived(inbound: &mut impl Inbound) -> Result<(), Failure> {
+    let mut discarded = 0;
+    while let Some(frame) = inbound.next().now_or_never().transpose().map_err(failure)? {
+        discarded += frame.data().len() as u64;
+        if frame.is_final() || discarded > MAX_REMEMBERED {
+            break;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,114 @@
+//! One revision, ready to serve. A plan never changes; it shares with the one before it whatever stayed the same.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use covey_config::{Config, Listener, Service};
+use covey_router::Router;
+use rustls::ServerConfig;
+
+use crate::node::Node;
+use crate::record::AccessLog;
+use crate::tls::{self, Renewable, TlsError};
+use crate::upstream::Upstream;
+
+#[derive(Default)]
+pub(crate) struct Plan {
+    /// Zero before the first.
+    pub revision: u64,
+    pub config: Arc<Config>,
+    pub router: Router,
+    pub endpoints: Vec<Arc<Endpoint>>,
+    pub upstreams: HashMap<Arc<str>, Arc<Upstream>>,
+    pub access_log: Option<Arc<AccessLog>>,
+}
+
+/// A listener as this node runs it.
+pub(crate) struct Endpoint {
+    pub config: Arc<Listener>,
+    /// The config's address, unless the node has moved it.
+    pub address: SocketAddr,
+    pub tls: Option<Arc<Renewable<ServerConfig>>>,
+}
+
+/// Why this node cannot serve a valid config. It goes on with the revision that it had.
+#[derive(Debug, thiserror::Error)]
+pub enum BuildError {
+    #[error("{kind} {id:?}: {error}")]
+    Tls { kind: &'static str, id: Arc<str>, error: TlsError },
+    #[error("listener {id:?} cannot listen on {address}: {error}")]
+    Listen { id: Arc<str>, address: SocketAddr, error: io::Error },
+    #[error("route {id:?} cannot serve files from {root}: {error}")]
+    StaticRoot { id: Arc<str>, root: PathBuf, error: io::Error },
+    #[error("cannot open the access log {path}: {error}")]
+    AccessLog { path: PathBuf, error: io::Error },
+    #[error("cannot start a thread: {0}")]
+    Thread(io::Error),
+}
+
+impl Plan {
+    /// Reads files, and so blocks.
+    pub fn build(revision: u64, config: Arc<Config>, previous: &Self, node: &Node) -> Result<Self, BuildError> {
+        for route in &config.routes {
+            if let Service::Static(files) = &route.service {
+                let unusable = |error| BuildError::StaticRoot { id: route.id.clone(), root: files.root.clone(), error };
+                files.root.join(".").metadata().map_err(unusable)?;
+            }
+        }
+        let upstream = |config: &Arc<covey_config::Upstream>| match previous.upstreams.get(&config.id) {
+            Some(old) if old.config == *config => Ok((config.id.clone(), old.clone())),
+            old => match Upstream::new(config.clone(), old.map(|old| &**old)) {
+                Ok(upstream) => Ok((config.id.clone(), upstream.into())),
+                Err(error) => Err(BuildError::Tls { kind: "upstream", id: config.id.clone(), error }),
+            },
+        };
+        Ok(Self {
+            revision,
+            router: Router::new(&config.routes),
+            endpoints: config
+                .listeners
+                .iter()
+                .map(|listener| previous.endpoint(listener, node))
+                .collect::<Result<_, _>>()?,
+            upstreams: config.upstreams.iter().map(upstream).collect::<Result<_, _>>()?,
+            access_log: previous.access_log(&config, node)?,
+            config,
+        })
+    }
+
+    pub fn has(&self, endpoint: &Arc<Endpoint>) -> bool {
+        self.endpoints.iter().any(|ours| Arc::ptr_eq(ours, endpoint))
+    }
+
+    fn endpoint(&self, config: &Arc<Listener>, node: &Node) -> Result<Arc<Endpoint>, BuildError> {
+        let tls = match self.endpoints.iter().find(|old| old.config.id == config.id) {
+            Some(old) if old.config == *config => return Ok(old.clone()),
+            Some(old) if old.config.tls == config.tls => Ok(old.tls.clone()),
+            _ => config.tls.as_ref().map(|tls| tls::for_listener(&config.id, tls)).transpose(),
+        };
+        let tls = tls.map_err(|error| BuildError::Tls { kind: "listener", id: config.id.clone(), error })?;
+        let address = node.moved_listeners.get(&*config.id).copied().unwrap_or(config.address);
+        Ok(Endpoint { config: config.clone(), address, tls }.into())
+    }
+
+    fn access_log(&self, config: &Config, node: &Node) -> Result<Option<Arc<AccessLog>>, BuildError> {
+        match (&config.observability.access_log, &self.access_log) {
+            (None, _) => Ok(None),
+            (Some(wanted), Some(open)) if open.config == *wanted => Ok(Some(open.clone())),
+            (Some(wanted), _) => match AccessLog::open(wanted.clone(), node.dropped_log_lines.clone()) {
+                Ok(log) => Ok(Some(log.into())),
+                Err(error) => Err(BuildError::AccessLog { path: wanted.file.clone().unwrap_or_default(), error }),
+            },
+        }
+    }
+}
+
+impl Endpoint {
+    /// Whether a peer is a proxy whose forwarding headers are believed.
+    pub fn trusts(&self, ip: IpAddr) -> bool {
+        self.config.trusted_proxies.iter().any(|network| network.contains(&ip))
+    }
+}

@@ -1,0 +1,97 @@
+//! Opens connections to one target.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use covey_config::{Address, HttpVersions, Upstream};
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use tokio::net::TcpStream;
+use tokio::sync::watch;
+use tokio_rustls::TlsConnector;
+
+use super::Protocol;
+use super::names::{Answer, watch_name};
+use crate::fault::{Failure, Fault, is_exhaustion};
+use crate::tls::Renewable;
+use crate::wire::Wire;
+
+pub(super) struct Dialer {
+    pub address: Address,
+    pub http: HttpVersions,
+    /// Present for a host name.
+    lookups: Option<watch::Receiver<Answer>>,
+    /// Which of a name's addresses to try first.
+    preferred: AtomicUsize,
+    /// With the name to ask for.
+    tls: Option<(Arc<Renewable<ClientConfig>>, String)>,
+}
+
+impl Dialer {
+    pub fn new(upstream: &Upstream, address: Address, tls: Option<Arc<Renewable<ClientConfig>>>) -> Self {
+        let (lookups, host) = match &address {
+            Address::Ip(address) => (None, address.ip().to_string()),
+            Address::Name { host, port } => (Some(watch_name(host.clone(), *port)), host.clone()),
+        };
+        let sni = upstream.tls.as_ref().and_then(|tls| tls.sni.clone());
+        let tls = tls.map(|tls| (tls, sni.unwrap_or(host)));
+        Self { address, http: upstream.http, lookups, preferred: AtomicUsize::new(0), tls }
+    }
+
+    pub fn uses_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    /// Resolves once the first lookup of the target's name has ended, in success or not.
+    pub async fn looked_up(&self) {
+        if let Some(mut lookups) = self.lookups.clone() {
+            let _ = lookups.wait_for(Option::is_some).await;
+        }
+    }
+
+    pub async fn dial(&self, protocol: Protocol) -> Result<Wire, Failure> {
+        let tcp = self.connect().await?;
+        let Some((config, name)) = &self.tls else { return Ok(Wire::Plain(tcp)) };
+        let offers: &[&str] = match protocol {
+            Protocol::H1 => &["http/1.1"],
+            Protocol::H2 => &["h2"],
+            Protocol::Either => &["h2", "http/1.1"],
+        };
+        let name = ServerName::try_from(name.clone()).map_err(|error| Fault::UpstreamTls.because(error))?;
+        let connector = TlsConnector::from(config.current());
+        let handshake = connector.with_alpn(offers.iter().map(|&offer| offer.into()).collect()).connect(name, tcp);
+        let wire = Wire::Tls(Box::new(handshake.await.map_err(|error| Fault::UpstreamTls.because(error))?.into()));
+        match protocol == Protocol::H2 && !wire.negotiated_h2() {
+            true => Err(Fault::UpstreamTls.because("the target does not offer HTTP/2")),
+            false => Ok(wire),
+        }
+    }
+
+    async fn connect(&self) -> Result<TcpStream, Failure> {
+        let addresses = self.addresses()?;
+        let first = self.preferred.load(Relaxed);
+        let mut last_error = io::Error::other("the name has no address");
+        for index in (first..first + addresses.len()).map(|index| index % addresses.len()) {
+            // Should this attempt time out, the next one starts elsewhere.
+            self.preferred.store(index + 1, Relaxed);
+            match TcpStream::connect(addresses[index]).await.and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp)) {
+                Ok(tcp) => {
+                    self.preferred.store(index, Relaxed);
+                    return Ok(tcp);
+                }
+                Err(error) => last_error = error,
+            }
+        }
+        Err(if is_exhaustion(&last_error) { Fault::Overloaded } else { Fault::UpstreamUnreachable }.because(last_error))
+    }
+
+    fn addresses(&self) -> Result<Arc<[SocketAddr]>, Failure> {
+        match (&self.address, self.lookups.as_ref().and_then(|lookups| lookups.borrow().clone())) {
+            (Address::Ip(address), _) => Ok([*address].into()),
+            (_, Some(answer)) => answer.map_err(|why| Fault::UpstreamUnreachable.because(why)),
+            (name, None) => Err(Fault::UpstreamUnreachable.because(format_args!("{name} is not resolved yet"))),
+        }
+    }
+}

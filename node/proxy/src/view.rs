@@ -1,0 +1,68 @@
+//! One worker's handles on a plan. They are counted without atomics, so that workers do not contend for a hot route.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use covey_config::{self as config, Limits, TraceIdFormat};
+use covey_router::Request;
+
+use crate::message::RequestHead;
+use crate::plan::Plan;
+use crate::record::{AccessLog, RouteTally, UpstreamTally};
+use crate::upstream::Upstream;
+use crate::worker::Worker;
+
+pub(crate) struct View {
+    pub plan: Arc<Plan>,
+    pub settings: Rc<Settings>,
+    /// In the config's order, each filled when it first matches.
+    routes: Vec<OnceCell<Rc<Route>>>,
+}
+
+/// What applies to every request.
+pub(crate) struct Settings {
+    pub limits: Limits,
+    pub trace_id_format: TraceIdFormat,
+    pub access_log: Option<Arc<AccessLog>>,
+}
+
+pub(crate) struct Route {
+    pub config: Arc<config::Route>,
+    pub max_body_size: u64,
+    pub upstream: Option<RoutedUpstream>,
+    pub tally: Rc<RouteTally>,
+}
+
+pub(crate) struct RoutedUpstream {
+    pub upstream: Arc<Upstream>,
+    pub tally: Rc<UpstreamTally>,
+}
+
+impl View {
+    pub fn new(plan: Arc<Plan>) -> Self {
+        let (config, access_log) = (&plan.config, plan.access_log.clone());
+        let settings = Settings { limits: *config.limits, trace_id_format: config.system.trace_id_format, access_log };
+        Self { settings: settings.into(), routes: vec![OnceCell::new(); config.routes.len()], plan }
+    }
+
+    pub fn route(&self, worker: &Worker, head: &RequestHead) -> Option<Rc<Route>> {
+        let index =
+            self.plan.router.find(Request { method: &head.method, host: head.host(), path: head.target.path() })?;
+        Some(self.routes[index].get_or_init(|| self.resolve(worker, &self.plan.config.routes[index]).into()).clone())
+    }
+
+    fn resolve(&self, worker: &Worker, config: &Arc<config::Route>) -> Route {
+        let upstream = config.upstream().and_then(|id| self.plan.upstreams.get(id));
+        let routed = |upstream: &Arc<Upstream>| RoutedUpstream {
+            upstream: upstream.clone(),
+            tally: worker.tallies.upstream(&upstream.config.id),
+        };
+        Route {
+            config: config.clone(),
+            max_body_size: config.policies.max_body_size.unwrap_or(self.settings.limits.max_body_size),
+            upstream: upstream.map(routed),
+            tally: worker.tallies.route(&config.id),
+        }
+    }
+}

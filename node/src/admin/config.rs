@@ -1,0 +1,71 @@
+//! `/admin/config`: the whole config as KDL, with the revision as its ETag.
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::rejection::BytesRejection;
+use axum::extract::{RawQuery, State};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::IntoResponse;
+use covey_config::{Document, render};
+use covey_raft::Revision;
+
+use super::Refusal;
+use crate::api::{self, Applied, Problem};
+use crate::cluster::{ChangeError, Cluster, config_entries};
+
+pub(super) async fn read(
+    State(cluster): State<Cluster>,
+    RawQuery(query): RawQuery,
+) -> Result<impl IntoResponse, Refusal> {
+    let may_be_stale =
+        query.unwrap_or_default().split('&').any(|pair| matches!(pair, "stale" | "stale=" | "stale=true" | "stale=1"));
+    let no_quorum = |error| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "no_quorum", error);
+    let state = if may_be_stale { cluster.replica.state() } else { cluster.replica.read().await.map_err(no_quorum)? };
+    let entries =
+        config_entries(&state).map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "too_old", error))?;
+    Ok(([(header::ETAG, etag(state.revision))], render(&entries)))
+}
+
+pub(super) async fn write(
+    State(cluster): State<Cluster>,
+    headers: HeaderMap,
+    body: Result<Bytes, BytesRejection>,
+) -> Result<impl IntoResponse, Refusal> {
+    let body = body.map_err(|rejection| Refusal::new(rejection.status(), "bad_request", rejection.body_text()))?;
+    let expected = expected_revision(&headers)?;
+    let parsed = tokio::task::spawn_blocking(move || Document::parse("config", &body)).await;
+    let parsed = parsed.map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", error))?;
+    let document = parsed.map_err(|report| {
+        let error = api::Error {
+            error: "invalid_config".into(),
+            message: report.to_string(),
+            problems: Problem::list(&report),
+        };
+        Refusal(StatusCode::BAD_REQUEST, error)
+    })?;
+
+    let committed = cluster.commit(&document.config, expected).await.map_err(|error| match error {
+        ChangeError::NoQuorum(_) => Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "no_quorum", error),
+        ChangeError::Outdated { .. } => Refusal::new(StatusCode::PRECONDITION_FAILED, "revision_mismatch", error),
+        ChangeError::Unknown => Refusal::new(StatusCode::GATEWAY_TIMEOUT, api::OUTCOME_UNKNOWN, error),
+    })?;
+    if committed.changed {
+        tracing::info!("revision {} was committed through this node's admin API", committed.revision);
+    }
+    let (nodes, warnings) = (cluster.rollout(committed.revision).await, Problem::list(&document.warnings));
+    let applied = Applied { revision: committed.revision.0, changed: committed.changed, nodes, warnings };
+    Ok(([(header::ETAG, etag(committed.revision))], Json(applied)))
+}
+
+fn etag(revision: Revision) -> String {
+    format!("\"{revision}\"")
+}
+
+fn expected_revision(headers: &HeaderMap) -> Result<Option<Revision>, Refusal> {
+    let Some(tag) = headers.get(header::IF_MATCH).filter(|tag| *tag != "*") else { return Ok(None) };
+    let number = tag.to_str().ok().and_then(|tag| tag.trim_matches('"').parse().ok());
+    let unusable = || {
+        Refusal::new(StatusCode::PRECONDITION_FAILED, "revision_mismatch", "If-Match takes one revision, such as \"7\"")
+    };
+    number.map(|number| Some(Revision(number))).ok_or_else(unusable)
+}

@@ -1,0 +1,119 @@
+//! The JSON of the admin API, as the server writes it and the commands read it. Fields are only ever added.
+
+use covey_config::Report;
+use serde::{Deserialize, Serialize};
+
+/// `GET /admin/cluster`
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ClusterStatus {
+    pub leader: Option<String>,
+    /// The newest that any node in reach has.
+    pub revision: u64,
+    pub nodes: Vec<NodeStatus>,
+    /// The node that answered.
+    pub node: String,
+    pub cluster_id: Option<String>,
+    /// What that node is waiting for, if it is not a member yet.
+    pub waiting: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub name: String,
+    pub role: Role,
+    pub alive: bool,
+    /// The one that it serves, if it could be asked.
+    pub revision: Option<u64>,
+    pub id: String,
+    pub address: Option<String>,
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Leader,
+    Follower,
+    Learner,
+    /// Seen by gossip, and not a member.
+    Waiting,
+}
+
+/// `PUT /admin/config`
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Applied {
+    pub revision: u64,
+    /// False if the cluster had this config already.
+    pub changed: bool,
+    pub nodes: Vec<Rollout>,
+    pub warnings: Vec<Problem>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Rollout {
+    pub name: String,
+    pub state: RolloutState,
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RolloutState {
+    Serving,
+    /// It catches up when it is back.
+    Down,
+    /// Alive, and has not confirmed in time.
+    Behind,
+    /// It cannot build the revision, and serves an earlier one.
+    Failed,
+}
+
+/// The body of every answer that is not a success.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Error {
+    pub error: String,
+    pub message: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub problems: Vec<Problem>,
+}
+
+/// The one error after which a change may still take effect.
+pub const OUTCOME_UNKNOWN: &str = "outcome_unknown";
+
+/// Something wrong at one place in a config.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Problem {
+    pub severity: String,
+    pub message: String,
+    pub hint: String,
+    pub file: String,
+    pub line: usize,
+    pub column: usize,
+    pub text: String,
+}
+
+impl Problem {
+    pub fn list(report: &Report) -> Vec<Self> {
+        let convert = |problem: &covey_config::Problem| Self {
+            severity: problem.severity.to_string(),
+            message: problem.message.clone(),
+            hint: problem.hint.clone(),
+            file: report.file.clone(),
+            line: problem.line,
+            column: problem.column,
+            text: problem.text.clone(),
+        };
+        report.problems.iter().map(convert).collect()
+    }
+}
+
+impl Role {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Leader => "leader",
+            Self::Follower => "follower",
+            Self::Learner => "learner",
+            Self::Waiting => "waiting",
+        }
+    }
+}

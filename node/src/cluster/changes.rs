@@ -1,0 +1,106 @@
+//! Commits a config, and finds out which nodes serve it.
+
+use std::io::ErrorKind;
+use std::time::Duration;
+
+use covey_config::{Config, Entry, UnknownKind};
+use covey_raft::{CallError, Member, NoQuorum, Revision, State, WriteError};
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep};
+
+use super::Cluster;
+use crate::api::{Rollout, RolloutState};
+
+/// How long a live node gets to confirm a revision.
+const ROLLOUT_PATIENCE: Duration = Duration::from_secs(10);
+/// It is asked in steps of this, so that the wait ends soon after gossip finds it dead.
+const ROLLOUT_STEP: Duration = Duration::from_millis(500);
+/// How long a writer that names no revision goes on losing to others.
+const CONTENTION_PATIENCE: Duration = Duration::from_secs(20);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ChangeError {
+    #[error("{0}; nothing was changed")]
+    NoQuorum(NoQuorum),
+    #[error("the cluster is at revision {current}, not {expected}; nothing was changed")]
+    Outdated { expected: Revision, current: Revision },
+    #[error(
+        "the leader was lost after the change was sent, so it may or may not take effect; check with `covey config`"
+    )]
+    Unknown,
+}
+
+pub struct Committed {
+    pub revision: Revision,
+    pub changed: bool,
+}
+
+impl Cluster {
+    /// Makes `config`, which is valid, the newest revision; with `expected`, only on top of that one.
+    pub async fn commit(&self, config: &Config, expected: Option<Revision>) -> Result<Committed, ChangeError> {
+        let stored = |entry: &Entry| covey_raft::Entry {
+            kind: entry.kind.name().into(),
+            id: entry.id.clone(),
+            text: entry.text.clone(),
+        };
+        let entries: Vec<_> = config.entries().iter().map(stored).collect();
+        let deadline = Instant::now() + CONTENTION_PATIENCE;
+        loop {
+            let base = self.replica.read().await.map_err(ChangeError::NoQuorum)?;
+            if let Some(expected) = expected.filter(|&expected| expected != base.revision) {
+                return Err(ChangeError::Outdated { expected, current: base.revision });
+            }
+            match self.replica.write(&base, &entries).await {
+                Ok(revision) => return Ok(Committed { revision, changed: revision != base.revision }),
+                Err(WriteError::Conflict { .. }) if Instant::now() < deadline => {}
+                Err(WriteError::Conflict { current }) => {
+                    return Err(ChangeError::Outdated { expected: base.revision, current });
+                }
+                Err(WriteError::NoQuorum(error)) => return Err(ChangeError::NoQuorum(error)),
+                Err(WriteError::Unknown) => return Err(ChangeError::Unknown),
+            }
+        }
+    }
+
+    /// Waits until every member serves `revision` or a later one, cannot, or is down.
+    pub async fn rollout(&self, revision: Revision) -> Vec<Rollout> {
+        let of_member = async |member: Member| {
+            let (state, problem) = self.await_member(&member, revision).await;
+            Rollout { name: member.name, state, problem }
+        };
+        join_all(self.replica.members().into_iter().map(of_member)).await
+    }
+
+    async fn await_member(&self, member: &Member, revision: Revision) -> (RolloutState, Option<String>) {
+        let deadline = Instant::now() + ROLLOUT_PATIENCE;
+        loop {
+            let problem = match self.replica.report_of(member.id, revision, ROLLOUT_STEP).await {
+                Ok(report) if report.serving.revision >= revision => return (RolloutState::Serving, None),
+                Ok(report) => match report.serving.stuck.filter(|(failed, _)| *failed >= revision) {
+                    Some((_, why)) => return (RolloutState::Failed, Some(why)),
+                    None => format!("it still serves revision {}", report.serving.revision),
+                },
+                Err(error) if !self.may_be_alive(member, &error) => return (RolloutState::Down, None),
+                Err(error) => error.to_string(),
+            };
+            if Instant::now() >= deadline {
+                return (RolloutState::Behind, Some(problem));
+            }
+            sleep(ROLLOUT_STEP / 20).await;
+        }
+    }
+
+    /// For a member that did not answer. A closed port settles it sooner than gossip would.
+    pub(super) fn may_be_alive(&self, member: &Member, error: &CallError) -> bool {
+        let is_closed = matches!(error, CallError::Unreachable(error) if error.kind() == ErrorKind::ConnectionRefused);
+        member.id == self.replica.id() || (!is_closed && self.sightings().iter().any(|node| node.id == member.id))
+    }
+}
+
+/// A revision's entries, as the config crate knows them.
+pub fn config_entries(state: &State) -> Result<Vec<Entry>, UnknownKind> {
+    let entry = |entry: &covey_raft::Entry| {
+        Ok(Entry { kind: entry.kind.parse()?, id: entry.id.clone(), text: entry.text.clone() })
+    };
+    state.entries.iter().map(entry).collect()
+}

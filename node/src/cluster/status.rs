@@ -1,0 +1,123 @@
+//! The cluster as this node sees it right now. None of this needs a quorum.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use covey_proxy::{Family, MetricKind};
+use covey_raft::{Member, NodeId, Report, Revision, Sighting, Standing};
+use futures_util::future::join_all;
+
+use super::{Cluster, roster};
+use crate::api::{ClusterStatus, NodeStatus, Role};
+
+const PATIENCE: Duration = Duration::from_millis(500);
+
+impl Cluster {
+    /// Asks each member for its own account, so that the answer does not lag behind gossip.
+    pub async fn status(&self) -> ClusterStatus {
+        let members = self.replica.members();
+        let answers =
+            join_all(members.iter().map(|member| self.replica.report_of(member.id, Revision::NONE, PATIENCE))).await;
+        // A deposed leader may not know it yet, but its term gives it away.
+        let reports = members.iter().zip(&answers).filter_map(|(member, answer)| Some((member, answer.as_ref().ok()?)));
+        let leader = reports
+            .filter(|(_, report)| report.leading)
+            .max_by_key(|(_, report)| report.term)
+            .map(|(member, _)| member);
+
+        let describe = |(member, answer): (&Member, &Result<Report, _>)| NodeStatus {
+            name: member.name.clone(),
+            role: match member.voter {
+                _ if Some(member) == leader => Role::Leader,
+                true => Role::Follower,
+                false => Role::Learner,
+            },
+            alive: answer.as_ref().map_or_else(|error| self.may_be_alive(member, error), |_| true),
+            revision: answer.as_ref().ok().map(|report| report.serving.revision.0),
+            id: member.id.to_string(),
+            address: if member.id == self.replica.id() { self.advertised } else { member.address }
+                .map(|address| address.to_string()),
+            problem: answer.as_ref().map_or_else(|error| Some(format!("cannot be reached: {error}")), problem),
+        };
+        let mut nodes: Vec<_> = members.iter().zip(&answers).map(describe).collect();
+        nodes.extend(self.outsiders(&members));
+        let standing = self.replica.standing();
+        ClusterStatus {
+            leader: leader.map(|member| member.name.clone()),
+            revision: nodes.iter().filter_map(|node| node.revision).fold(self.replica.state().revision.0, u64::max),
+            nodes,
+            node: self.name().into(),
+            cluster_id: self.replica.cluster().map(|id| id.to_string()),
+            waiting: (standing != Standing::Member).then(|| standing.to_string()),
+        }
+    }
+
+    pub fn metrics(&self) -> Vec<Family> {
+        use MetricKind::{Counter, Gauge};
+        let (members, leader) = (self.replica.members(), self.replica.leader());
+        let seen = self.sightings();
+        let is_alive =
+            |member: &&Member| member.id == self.replica.id() || seen.iter().any(|node| node.id == member.id);
+        let dropped = self.gossip.as_ref().map_or(0, |gossip| gossip.dropped_packets());
+        vec![
+            Family::single(Gauge, "cluster_members", "Nodes in the cluster.", members.len() as f64),
+            Family::single(
+                Gauge,
+                "cluster_members_alive",
+                "Members that this node hears.",
+                members.iter().filter(is_alive).count() as f64,
+            ),
+            Family::single(
+                Gauge,
+                "cluster_has_leader",
+                "Whether this node knows of a live leader.",
+                leader.is_some().into(),
+            ),
+            Family::single(
+                Gauge,
+                "cluster_is_leader",
+                "Whether this node leads.",
+                (leader == Some(self.replica.id())).into(),
+            ),
+            Family::single(
+                Gauge,
+                "cluster_revision",
+                "The newest revision committed here.",
+                self.replica.state().revision.0 as f64,
+            ),
+            Family::single(
+                Counter,
+                "gossip_packets_dropped_total",
+                "Packets that were malformed or under another key.",
+                dropped as f64,
+            ),
+        ]
+    }
+
+    pub(super) fn sightings(&self) -> Vec<Sighting> {
+        self.gossip.as_deref().map(roster::sightings).unwrap_or_default()
+    }
+
+    /// Nodes that are up and not members, this one included. A node that is joining knows no members yet, and does not
+    /// take the cluster's for outsiders.
+    fn outsiders(&self, members: &[Member]) -> Vec<NodeStatus> {
+        let seen = self.sightings().into_iter().filter(|node| !members.is_empty() || node.cluster.is_none());
+        let seen = seen.map(|node| (node.id, node.name, Some(node.address)));
+        let all = [(self.replica.id(), self.name().to_owned(), self.advertised)].into_iter().chain(seen);
+        let outsider = |(id, name, address): (NodeId, String, Option<SocketAddr>)| NodeStatus {
+            name,
+            role: Role::Waiting,
+            alive: true,
+            revision: None,
+            id: id.to_string(),
+            address: address.map(|address| address.to_string()),
+            problem: None,
+        };
+        all.filter(|(id, ..)| members.iter().all(|member| member.id != *id)).map(outsider).collect()
+    }
+}
+
+fn problem(report: &Report) -> Option<String> {
+    let stuck = report.serving.stuck.as_ref().map(|(revision, why)| format!("cannot serve revision {revision}: {why}"));
+    stuck.or(report.fault.as_ref().map(|fault| format!("Raft has stopped: {fault}")))
+}

@@ -1,0 +1,69 @@
+//! The commands that do one thing and exit.
+
+mod apply;
+mod client;
+mod source;
+mod status;
+
+use std::fs::OpenOptions;
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+
+use anyhow::{Context, Result};
+pub use apply::apply;
+pub use client::{Admin, exchange};
+use serde_json::json;
+pub use source::Source;
+pub use status::{describe, status};
+
+use crate::api::Problem;
+use crate::cli::{Keygen, ShowConfig, Validate};
+use crate::key::ClusterKey;
+use crate::terminal::{count, print, say, say_json};
+
+/// The process's exit status. clap exits with 2 for bad usage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    Done = 0,
+    Refused = 1,
+    Unknown = 3,
+    /// Committed, and a live node does not serve it.
+    Partial = 4,
+}
+
+pub fn keygen(options: Keygen) -> Result<Exit> {
+    let key = ClusterKey::generate();
+    match options.output {
+        None => say(key),
+        Some(path) => {
+            let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path);
+            file.and_then(|mut file| writeln!(file, "{key}"))
+                .with_context(|| format!("cannot create {}", path.display()))?;
+        }
+    }
+    Ok(Exit::Done)
+}
+
+pub fn validate(options: Validate) -> Result<Exit> {
+    let source = Source::read(&options.file)?;
+    if options.output.json {
+        let parsed = source.parse();
+        let report = parsed.as_ref().map_or_else(|report| report, |document| &document.warnings);
+        say_json(&json!({ "valid": parsed.is_ok(), "problems": Problem::list(report) }));
+        return Ok(if parsed.is_ok() { Exit::Done } else { Exit::Refused });
+    }
+    let config = source.parse_aloud()?.config;
+    let counts =
+        [(config.listeners.len(), "listener"), (config.routes.len(), "route"), (config.upstreams.len(), "upstream")];
+    say(format_args!("{} is valid: {}", source.name, counts.map(|(number, noun)| count(number, noun)).join(", ")));
+    Ok(Exit::Done)
+}
+
+pub async fn config(options: ShowConfig) -> Result<Exit> {
+    let (revision, text) = Admin::new(&options.remote.admin).config(options.stale).await?;
+    match options.remote.output.json {
+        true => say_json(&json!({ "revision": revision, "config": text })),
+        false => print(text),
+    }
+    Ok(Exit::Done)
+}

@@ -1,0 +1,163 @@
+//! `covey run`: starts the parts of a node, wires them together, and waits for a signal.
+
+mod config_file;
+mod last_good;
+mod logging;
+mod serving;
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use config_file::ConfigFile;
+use covey_proxy::Gateway;
+use covey_raft::Revision;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use serving::Server;
+use tokio::net::TcpListener;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::JoinSet;
+
+use crate::admin;
+use crate::api::RolloutState;
+use crate::cli::{DEFAULT_ADMIN, Run};
+use crate::cluster::Cluster;
+use crate::commands::Exit;
+
+pub async fn run(options: Run) -> Result<Exit> {
+    let _log = logging::start(options.log_level, options.log_format);
+    let mut signals = Signals::listen()?;
+    if options.stop_with_stdin {
+        std::thread::spawn(stop_with_stdin);
+    }
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+
+    let mut tasks = JoinSet::new();
+    let admin_port = bind_admin(&options).await?;
+    let cluster = Cluster::start(&options, &mut tasks).await?;
+    tracing::info!(name = cluster.name(), id = %cluster.replica.id(), "covey {} has started", env!("CARGO_PKG_VERSION"));
+    let gateway = Arc::new(Gateway::new(covey_proxy::Options {
+        node_name: cluster.name().into(),
+        moved_listeners: options.listen.iter().cloned().collect(),
+        other_metrics: Box::new({
+            let cluster = cluster.clone();
+            move || cluster.metrics()
+        }),
+    }));
+    let file = options.config.clone().map(|path| ConfigFile::new(path, cluster.clone()));
+    let first_config = file.as_ref().map(ConfigFile::read_at_start).transpose()?.flatten();
+    let server = Server::new(gateway.clone(), cluster.replica.clone(), &options);
+
+    if let Some((file, config)) = file.clone().zip(first_config) {
+        match options.cluster_addr {
+            Some(_) => drop(tasks.spawn(async move { file.offer(&config).await })),
+            None => drop(cluster.commit(&config, None).await?),
+        }
+    }
+    tasks.spawn(server.follow());
+    if options.cluster_addr.is_none() {
+        ensure_serving(&cluster).await?;
+    }
+    if let Some(port) = admin_port {
+        tasks.spawn(admin::serve(port, cluster.clone(), gateway.clone()));
+    }
+
+    loop {
+        match signals.next().await {
+            Order::Stop => break,
+            Order::ReopenLog => gateway.reopen_access_log(),
+            Order::Reload => {
+                gateway.reopen_access_log();
+                while tasks.try_join_next().is_some() {}
+                file.clone().into_iter().for_each(|file| drop(tasks.spawn(file.reload())));
+            }
+        }
+    }
+    tracing::info!("shutting down: waiting for the requests in flight");
+    tokio::select! {
+        cut_off = gateway.shut_down() => match cut_off {
+            0 => tracing::info!("stopped"),
+            _ => tracing::warn!("stopped at the end of the grace period, with {cut_off} connections still open"),
+        },
+        () = signals.stop() => tracing::warn!("stopped at once by a second signal"),
+    }
+    tasks.shutdown().await;
+    cluster.replica.shutdown().await;
+    Ok(Exit::Done)
+}
+
+/// A node by itself has nobody to send it a better config, so one that it cannot serve is fatal.
+async fn ensure_serving(cluster: &Cluster) -> Result<()> {
+    let revision = cluster.replica.state().revision;
+    if revision != Revision::NONE
+        && let Some(failed) =
+            cluster.rollout(revision).await.into_iter().find(|node| node.state == RolloutState::Failed)
+        && cluster.replica.report().serving.revision == Revision::NONE
+    {
+        bail!("{}", failed.problem.unwrap_or_default());
+    }
+    Ok(())
+}
+
+async fn bind_admin(options: &Run) -> Result<Option<TcpListener>> {
+    let address = options.admin_addr.map_or_else(|| DEFAULT_ADMIN.parse(), Ok)?;
+    ensure!(
+        address.ip().is_loopback(),
+        "--admin-addr {address} is not on loopback, and whoever reaches the admin API controls the cluster"
+    );
+    match TcpListener::bind(address).await {
+        Ok(port) => {
+            tracing::info!("the admin API is on http://{address}");
+            Ok(Some(port))
+        }
+        // Prometheus often has this port, and a single node with a file needs no API.
+        Err(error) if options.admin_addr.is_none() && options.data_dir.is_none() => {
+            tracing::warn!(%error, "running without the admin API, as {address} is not free; choose another with --admin-addr");
+            Ok(None)
+        }
+        Err(error) => Err(error).with_context(|| format!("cannot serve the admin API on {address} (see --admin-addr)")),
+    }
+}
+
+fn stop_with_stdin() {
+    let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+    std::process::exit(0);
+}
+
+struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hangup: Signal,
+    user1: Signal,
+}
+
+enum Order {
+    Stop,
+    Reload,
+    ReopenLog,
+}
+
+impl Signals {
+    fn listen() -> Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hangup: signal(SignalKind::hangup())?,
+            user1: signal(SignalKind::user_defined1())?,
+        })
+    }
+
+    async fn next(&mut self) -> Order {
+        tokio::select! {
+            _ = self.terminate.recv() => Order::Stop,
+            _ = self.interrupt.recv() => Order::Stop,
+            _ = self.hangup.recv() => Order::Reload,
+            _ = self.user1.recv() => Order::ReopenLog,
+        }
+    }
+
+    async fn stop(&mut self) {
+        while !matches!(self.next().await, Order::Stop) {}
+    }
+}

@@ -1,0 +1,109 @@
+//! Keeps the gateway on the newest committed revision that this node can build.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use covey_config::Config;
+use covey_proxy::Gateway;
+use covey_raft::{Replica, Revision, Serving, State};
+use tokio::task::spawn_blocking;
+use tokio::time::sleep;
+
+use super::last_good::LastGood;
+use crate::cli::Run;
+use crate::cluster::config_entries;
+
+/// A missing certificate may appear, and a port may become free.
+const RETRY_EVERY: Duration = Duration::from_secs(1);
+
+pub struct Server {
+    gateway: Arc<Gateway>,
+    replica: Replica,
+    last_good: Option<LastGood>,
+    moved_listeners: Vec<String>,
+    serving: Serving,
+    config: Arc<Config>,
+}
+
+impl Server {
+    pub fn new(gateway: Arc<Gateway>, replica: Replica, options: &Run) -> Self {
+        Self {
+            gateway,
+            replica,
+            last_good: options.data_dir.as_deref().map(LastGood::in_directory),
+            moved_listeners: options.listen.iter().map(|(id, _)| id.clone()).collect(),
+            serving: Serving::default(),
+            config: Arc::default(),
+        }
+    }
+
+    /// Revisions that come faster than they can be built are skipped.
+    pub async fn follow(mut self) {
+        let mut states = self.replica.watch_state();
+        loop {
+            let state = states.borrow_and_update().clone();
+            if state.revision > self.serving.revision {
+                self.advance(state).await;
+                self.replica.set_serving(self.serving.clone());
+            }
+            tokio::select! {
+                Ok(()) = states.changed() => {}
+                () = sleep(RETRY_EVERY), if self.serving.stuck.is_some() => {}
+                else => return,
+            }
+        }
+    }
+
+    async fn advance(&mut self, state: Arc<State>) {
+        let (revision, was_stuck) = (state.revision, self.serving.stuck.take());
+        let Err(error) = self.serve_state(state).await else {
+            return self.last_good.iter().for_each(LastGood::forget);
+        };
+        let stuck = Some((revision, format!("{error:#}")));
+        if stuck != was_stuck {
+            tracing::error!("cannot serve revision {revision}: {error:#}");
+        }
+        if let Err(error) = self.fall_back(was_stuck.is_none()).await
+            && stuck != was_stuck
+        {
+            tracing::error!("{error:#}");
+        }
+        self.serving.stuck = stuck;
+    }
+
+    /// Raft keeps only the newest revision, so the one being served is put aside for the next start.
+    async fn fall_back(&mut self, is_first_failure: bool) -> Result<()> {
+        let Some(file) = self.last_good.clone() else { return Ok(()) };
+        match (self.serving.revision, self.config.clone()) {
+            (Revision::NONE, _) => match spawn_blocking(move || file.load()).await?? {
+                Some((revision, config)) => self.serve(revision, config).await,
+                None => Ok(()),
+            },
+            (revision, config) if is_first_failure => spawn_blocking(move || file.save(revision, &config)).await?,
+            _ => Ok(()),
+        }
+    }
+
+    async fn serve_state(&mut self, state: Arc<State>) -> Result<()> {
+        let (revision, previous) = (state.revision, self.config.clone());
+        let parse = move || anyhow::Ok(Config::from_entries(config_entries(&state)?, &previous)?);
+        self.serve(revision, spawn_blocking(parse).await??).await
+    }
+
+    async fn serve(&mut self, revision: Revision, config: Config) -> Result<()> {
+        let (config, before) = (Arc::new(config), self.gateway.listeners());
+        self.gateway.serve(revision.0, config.clone()).await?;
+        (self.serving.revision, self.config) = (revision, config);
+
+        tracing::info!(routes = self.config.routes.len(), "serving revision {revision}");
+        let listeners = self.gateway.listeners();
+        if listeners != before {
+            listeners.iter().for_each(|(id, address)| tracing::info!("listener {id:?} is on {address}"));
+            for id in self.moved_listeners.iter().filter(|moved| listeners.iter().all(|(id, _)| **id != ***moved)) {
+                tracing::warn!("--listen names {id:?}, and the config has no such listener");
+            }
+        }
+        Ok(())
+    }
+}
