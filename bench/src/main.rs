@@ -1,1 +1,50 @@
-fn main() {}
+//! Covey's benchmarks. Every figure is compared with others measured in the same run.
+
+mod contender;
+mod figures;
+mod proxy;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, ValueEnum};
+use covey_testkit::Covey;
+
+#[derive(Parser)]
+struct Options {
+    /// Which benchmarks to run [default: all]
+    only: Vec<Benchmark>,
+    /// How many times each contender is measured
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// How long each measurement lasts
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    seconds: u32,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Benchmark {
+    /// Small responses through Covey, nginx and HAProxy
+    Proxy,
+}
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let options = Options::parse();
+    let binary = std::env::current_exe()?.with_file_name("covey");
+    ensure!(binary.exists() && !cfg!(debug_assertions), "run this with `make bench`, which makes release builds");
+    let covey = Covey(binary.to_str().context("the path is not UTF-8")?.to_owned().leak());
+    let all = async {
+        for benchmark in
+            Benchmark::value_variants().iter().filter(|one| options.only.is_empty() || options.only.contains(one))
+        {
+            match benchmark {
+                Benchmark::Proxy => proxy::run(covey, &options).await?,
+            }
+        }
+        Ok(())
+    };
+    // Dropping the work on Ctrl-C stops every process that it started.
+    tokio::select! {
+        outcome = all => outcome,
+        _ = tokio::signal::ctrl_c() => anyhow::bail!("interrupted"),
+    }
+}

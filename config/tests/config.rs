@@ -89,6 +89,25 @@ fn absent_settings_have_their_documented_defaults() {
 }
 
 #[test]
+fn the_pipelines_settings_have_their_documented_defaults() {
+    let routes = "routes { route r { upstream u; retry-policy }; route s { static-files root=www } }";
+    let config = parse(&format!("{LISTENER}{routes}; upstreams {{ upstream u {{ target a:1; tls }} }}"));
+    let Limits { max_header_count, max_header_size, max_body_size, max_total_connections, .. } = *config.limits;
+    assert_eq!((max_header_count, max_header_size, max_body_size, max_total_connections), (100, 8192, 10 << 20, None));
+    let (upstream, pool) = (&config.upstreams[0], config.upstreams[0].pool);
+    assert_eq!(
+        (pool.max_connections, pool.max_idle, pool.idle_timeout.as_secs(), pool.max_lifetime),
+        (100, 20, 60, None)
+    );
+    assert_eq!(upstream.tls, Some(UpstreamTls { sni: None, ca_cert: None, client: None, insecure_skip_verify: false }));
+    let retry = config.routes[0].retry_policy.as_ref().unwrap();
+    assert_eq!((retry.max_attempts, retry.backoff.as_millis(), retry.max_backoff.as_secs()), (3, 100, 2));
+    let Service::Static(files) = &config.routes[1].service else { panic!("not static") };
+    assert_eq!((&*files.index, &files.fallback), ("index.html", &None));
+    assert_eq!((config.listeners[0].max_concurrent_streams, &config.observability.access_log), (100, &None));
+}
+
+#[test]
 fn entries_render_back_to_the_file_with_its_comments() {
     assert_eq!(render(parse(FULL).entries()), FULL);
 }
@@ -158,6 +177,7 @@ fn each_kind_of_mistake_is_named() {
         format!("routes {{ route r {{ upstream u; {body} }} }}; upstreams {{ upstream u {{ target a:1 }} }}")
     };
     let upstream = |body: &str| format!("upstreams {{ upstream u {{ {body} }} }}");
+    let listener = |body: &str| format!("listeners {{ listener m {{ address \"127.0.0.1:2\"; {body} }} }}");
     for (text, expected) in [
         (route("priority urgent"), "\"urgent\" is not a valid `priority`"),
         (route("priority 1; priority 2"), "`priority` appears twice in route \"r\""),
@@ -181,6 +201,26 @@ fn each_kind_of_mistake_is_named() {
         (upstream("target a:1; target A:1"), "a:1 is listed twice"),
         (upstream("target a:1; timeouts { read-secs 0 }"), "seconds above zero"),
         (upstream("target a:1; timeouts { read-secs 1e30 }"), "up to a year"),
+        (upstream("target a:1; tls { client-cert c }"), "`client-cert` and `client-key` go together"),
+        (upstream("target a:1; h2c #true; tls"), "h2c is HTTP/2 without TLS"),
+        (upstream("target a:1; http-version { min-version 2; max-version 1 }"), "no version of HTTP is left"),
+        (route("builtin-handler health"), "cannot have both `upstream` and `builtin-handler`"),
+        (route("service-type static"), "does not go with `upstream`"),
+        (route("retry-policy { retry-on \"4xx\" }"), "or a status from 400 to 599"),
+        (route("policies { max-body-size \"1 parsec\" }"), "a size such as"),
+        (route("policies { request-headers { set { Content-Length 1 } } }"), "Covey writes this one itself"),
+        (route("policies { request-headers { set { A \"1\\r\\nB: 2\" } } }"), "without line breaks"),
+        (route("policies { request-headers { set { A 1 2 } } }"), "`A` takes one value"),
+        ("routes { route r { static-files { root a; index \"../b\" } } }".into(), "a file inside the root"),
+        (listener("protocol https"), "has no `tls`"),
+        (listener("protocol h2c; tls { cert-file c; key-file k }"), "this protocol has no TLS"),
+        (listener("tls { cert-file c }"), "has no `key-file`"),
+        (listener("tls { cert-file c; key-file k; client-auth #true }"), "has no `ca-file`"),
+        (listener("tls { cert-file c; key-file k; min-version \"1.1\" }"), "\"1.2\" or \"1.3\""),
+        (
+            listener("tls { cert-file c; key-file k; max-version 1.2; cipher-suite TLS_AES_128_GCM_SHA256 }"),
+            "none of these",
+        ),
         (LISTENER.into(), "there is already a listener named \"l\""),
         ("listeners { listener m { address \"0.0.0.0:1\" } }".into(), "listener \"l\" already takes 127.0.0.1:1"),
         ("system; system".into(), "`system` appears twice"),

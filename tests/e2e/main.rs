@@ -3,7 +3,21 @@
 
 mod cluster;
 mod commands;
+mod exchange;
+mod files;
 mod formation;
+mod framing;
+mod grpc;
+mod http2;
+mod limits;
+mod pool;
 mod proxying;
+mod records;
+mod retries;
 mod revisions;
 mod setup;
+mod shutdown;
+mod streams;
+mod timeouts;
+mod tls_listeners;
+mod tls_upstreams;

@@ -46,6 +46,7 @@ async fn a_path_is_forwarded_as_sent_except_for_dot_segments() {
     let node = Setup { route: "matches { path-prefix \"/b/\" }", ..PLAIN }.start(&[backend.address]).await;
     for (sent, forwarded) in [
         ("/b/a%2Fb//c?d=/../%zz", "/b/a%2Fb//c?d=/../%zz"),
+        ("/b/{x}|é?y=[1]", "/b/{x}|é?y=[1]"),
         ("/a/../b/x", "/b/x"),
         ("/a/%2e%2E/b/x?", "/b/x?"),
         ("http://a/b/x?y", "/b/x?y"),
@@ -267,6 +268,6 @@ async fn a_gibibyte_passes_each_way_with_flat_memory() {
     assert_eq!(pass(8).await, 8);
     let before = node.process().peak_memory();
     assert_eq!(pass(1024).await, 1024);
-    let growth = node.process().peak_memory() - before;
+    let growth = node.process().peak_memory().saturating_sub(before);
     assert!(growth < 16 << 10, "peak memory grew by {growth} KiB");
 }

@@ -2,7 +2,11 @@
 
 use std::fmt::Display;
 
-use covey_testkit::{Covey, Node};
+use covey_testkit::{Backend, Body, Client, Covey, Node, in_time};
+use http::{Request, Response};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use tokio::sync::{mpsc, oneshot};
 
 pub const COVEY: Covey = Covey(env!("CARGO_BIN_EXE_covey"));
 
@@ -42,4 +46,67 @@ pub async fn serve(config: &str) -> Node {
 #[track_caller]
 pub fn assert_contains(text: &str, parts: &[&str]) {
     parts.iter().for_each(|part| assert!(text.contains(part), "{part:?} is not in:\n{text}"));
+}
+
+pub const GET: &str = "GET / HTTP/1.1\r\nHost: a\r\n\r\n";
+pub const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok";
+/// The access log, in the node's own output.
+pub const LOGGED: &str = "observability { logging { access-log } }";
+
+/// One version of HTTP towards the client and one towards the upstream.
+#[derive(Clone, Copy, Debug)]
+pub struct Pairing {
+    pub client_h2: bool,
+    pub upstream_h2: bool,
+}
+
+impl Pairing {
+    pub fn all() -> [Self; 4] {
+        [(false, false), (false, true), (true, false), (true, true)]
+            .map(|(client_h2, upstream_h2)| Self { client_h2, upstream_h2 })
+    }
+
+    pub async fn start(self, backend: &Backend) -> (Node, Client) {
+        eprintln!("with {self:?}");
+        let (upstream, top) = (format!("h2c #{}", self.upstream_h2), format!("{LOGGED}; limits {{ max-body-size 0 }}"));
+        let node =
+            Setup { listener: "protocol h2c", upstream: &upstream, top: &top, ..PLAIN }.start(&[backend.address]).await;
+        let client = Client::plain(node.http, self.client_h2).await;
+        (node, client)
+    }
+}
+
+/// Runs a tool that must succeed, and gives what it printed.
+pub async fn tool(program: &str, arguments: &[&str]) -> String {
+    let mut command = std::process::Command::new(program);
+    command.args(arguments);
+    let output = covey_testkit::run(command).await;
+    assert_eq!(output.code, 0, "{program} {arguments:?}: {output:?}");
+    output.stdout
+}
+
+/// The next piece of a body, as text.
+pub async fn next_data(body: &mut Incoming) -> String {
+    let frame = in_time("more of the body comes", body.frame()).await.unwrap().unwrap();
+    String::from_utf8(frame.into_data().unwrap().into()).unwrap()
+}
+
+/// A backend that leaves each request to the test, which may answer it or not.
+pub async fn puppet() -> (Backend, Puppet) {
+    let (sender, receiver) = mpsc::unbounded_channel();
+    let backend = Backend::streaming(move |request| {
+        let (answer, answered) = oneshot::channel();
+        let _ = sender.send((request, answer));
+        async { answered.await.unwrap_or_else(|_| Response::new(covey_testkit::full("released"))) }
+    });
+    (backend.await, Puppet(receiver))
+}
+
+pub struct Puppet(mpsc::UnboundedReceiver<(Request<Incoming>, oneshot::Sender<Response<Body>>)>);
+
+impl Puppet {
+    /// Dropping the sender answers 200.
+    pub async fn request(&mut self) -> (Request<Incoming>, oneshot::Sender<Response<Body>>) {
+        in_time("the backend gets a request", self.0.recv()).await.unwrap()
+    }
 }

@@ -21,8 +21,8 @@ use crate::h1::{Piece, Reader};
 use crate::message::{Fields, Frame, Name, RequestHead, Target};
 
 /// Parses one whole head. What it says of a body is left to the caller.
-pub(super) fn parse_head(bytes: BytesMut) -> Result<RequestHead, &'static str> {
-    let size = bytes.len();
+pub(super) fn parse_head(mut bytes: BytesMut) -> Result<RequestHead, &'static str> {
+    let (size, unmasked) = (bytes.len(), mask_target(&mut bytes));
     let session = session(Box::new(Nothing), bytes).ok_or("the request header is malformed")?;
     let parsed = session.req_header();
     let mut fields = Fields::with_room_for(parsed.headers.len(), size);
@@ -32,7 +32,7 @@ pub(super) fn parse_head(bytes: BytesMut) -> Result<RequestHead, &'static str> {
         fields.add(Name::ContentLength, b"0");
     }
     let target = match absolute_form(parsed.raw_path()) {
-        None => Target::parse(parsed.raw_path()),
+        None => Target::parse(unmasked.as_deref().unwrap_or(parsed.raw_path())),
         Some((authority, rest)) => {
             // If there is a Host, pingora has checked that it is the same.
             fields.add_if_absent(Name::Host, authority);
@@ -49,8 +49,18 @@ fn session(stream: io_traits::Stream, head: BytesMut) -> Option<HttpSession> {
     session.set_read_timeout(None);
     session.set_pipelined_prefix(head);
     let parsed = unconstrained(session.read_request()).now_or_never()?.ok()??;
-    // It is longer if pingora escaped bytes in the target.
-    (parsed >= length).then_some(session)
+    // It is longer if pingora has repaired the target.
+    (parsed == length).then_some(session)
+}
+
+/// Real clients put JSON and other encodings than UTF-8 into targets, which pingora would refuse or escape. Such bytes
+/// have no part in framing, so it is shown stand-ins. Gives the target as it was sent, if it had any.
+fn mask_target(head: &mut [u8]) -> Option<Vec<u8>> {
+    let is_odd = |byte: u8| matches!(byte, b'"' | b'<' | b'>' | b'`' | 0x80..);
+    let target = head.splitn_mut(3, |&byte| byte == b' ').nth(1).filter(|target| target.starts_with(b"/"))?;
+    let sent = target.iter().any(|&byte| is_odd(byte)).then(|| target.to_vec())?;
+    target.iter_mut().filter(|byte| is_odd(**byte)).for_each(|byte| *byte = b'_');
+    Some(sent)
 }
 
 fn mentions_length(head: &[u8]) -> bool {

@@ -81,16 +81,40 @@ pub(super) async fn with_error(
         Some(detail) if fault.status().is_client_error() => format!("{}: {detail}", fault.message()),
         _ => fault.message().to_owned(),
     };
+    let (mut head, body) =
+        if call.request.is_grpc() { grpc_error(fault, &message) } else { json_error(call, fault, &message) };
+    head.closes = fault.ends_connection() || upload::discard_what_has_arrived(inbound).is_err();
+    let _ = call.pace.watchdog.guard(pin!(with_bytes(call, head, body, outbound))).await;
+    call.progress.status.set(Some(fault.status()));
+}
+
+fn json_error(call: &Call<'_>, fault: Fault, message: &str) -> (ResponseHead, Bytes) {
     let text = String::from_utf8_lossy;
     let (path, trace_id) = (text(call.request.target.path()), text(call.trace_id.as_bytes()));
     let body =
         json!({ "error": fault.code(), "message": message, "path": path, "trace_id": trace_id }).to_string() + "\n";
     let mut head = ResponseHead::local(fault.status(), "application/json", body.len() as u64);
-    head.closes = fault.ends_connection() || upload::discard_what_has_arrived(inbound).is_err();
     if fault == Fault::MethodNotAllowed {
         head.fields.append("Allow", "GET, HEAD");
     }
-    let _ = call.pace.watchdog.guard(pin!(with_bytes(call, head, body.into(), outbound))).await;
+    (head, body.into())
+}
+
+/// A gRPC client would read JSON as a garbled message.
+fn grpc_error(fault: Fault, message: &str) -> (ResponseHead, Bytes) {
+    let code = match fault.status().as_u16() {
+        408 | 504 => "4",
+        403 => "7",
+        413 | 429 => "8",
+        404 => "12",
+        502 | 503 => "14",
+        _ => "13",
+    };
+    let mut head = ResponseHead::default();
+    head.fields.add(Name::ContentType, b"application/grpc");
+    head.fields.append("grpc-status", code);
+    head.fields.append("grpc-message", message.replace(|c: char| c == '%' || !(' '..='~').contains(&c), "?"));
+    (head, Bytes::new())
 }
 
 fn finish_fields(call: &Call<'_>, head: &mut ResponseHead) {

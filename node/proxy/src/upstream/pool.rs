@@ -188,8 +188,7 @@ impl Pool {
         };
         let mut take_next = || shards.next().map(|shard| self.take(shard, ask).map(Claim::Ready));
         take_next().flatten().or_else(permit).or_else(|| std::iter::from_fn(take_next).flatten().next()).or_else(|| {
-            // Whatever is still idle does not suit this request, and makes way for one that does.
-            self.shards.iter().any(|shard| lock(&shard.0).close_one());
+            self.shards.iter().any(|shard| lock(&shard.0).make_way(ask));
             permit()
         })
     }
@@ -202,7 +201,7 @@ impl Pool {
                 return Some(Link::H2(stream));
             }
         }
-        if ask.protocol == Protocol::H2 || ask.fresh {
+        if !ask.takes_idle_h1() {
             return None;
         }
         let mut idle = std::iter::from_fn(|| stock.idle.pop());
@@ -294,9 +293,18 @@ pub(super) fn has_expired(limits: &ConnectionPool, born: Instant, idle_since: In
 }
 
 impl Stock {
-    fn close_one(&mut self) -> bool {
-        let unused = self.multiplexed.iter().position(h2::Connection::is_unused);
-        self.idle.pop().is_some() || unused.map(|index| self.multiplexed.swap_remove(index)).is_some()
+    /// Closes one unused connection of a kind that does not suit `ask`, if there is one.
+    fn make_way(&mut self, ask: Ask<'_>) -> bool {
+        let unused =
+            self.multiplexed.iter().position(h2::Connection::is_unused).filter(|_| ask.protocol == Protocol::H1);
+        unused.map(|index| self.multiplexed.swap_remove(index)).is_some()
+            || (!ask.takes_idle_h1() && self.idle.pop().is_some())
+    }
+}
+
+impl Ask<'_> {
+    fn takes_idle_h1(self) -> bool {
+        self.protocol != Protocol::H2 && !self.fresh
     }
 }
 
