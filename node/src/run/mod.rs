@@ -52,7 +52,7 @@ pub async fn run(options: Run) -> Result<Exit> {
     if let Some((file, config)) = file.clone().zip(first_config) {
         match options.cluster_addr {
             Some(_) => drop(tasks.spawn(async move { file.offer(&config).await })),
-            None => drop(cluster.commit(&config, None).await?),
+            None => _ = cluster.commit(&config, None).await?,
         }
     }
     tasks.spawn(server.follow());
