@@ -22,7 +22,7 @@ test:
 	cargo test --locked --workspace --no-fail-fast $(ARGS)
 
 lint:
-	@$(INSTALL) shellcheck
+	@$(INSTALL) c++ shellcheck
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
 	shellcheck .ci/run scripts/*

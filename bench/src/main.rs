@@ -3,10 +3,15 @@
 mod contender;
 mod figures;
 mod proxy;
+mod routing;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
 use covey_testkit::Covey;
+
+/// The one that Covey uses.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 #[derive(Parser)]
 struct Options {
@@ -24,6 +29,8 @@ struct Options {
 enum Benchmark {
     /// Small responses through Covey, nginx and HAProxy
     Proxy,
+    /// Finding a route among 10 to 10,000, beside atc-router
+    Routing,
 }
 
 #[tokio::main]
@@ -38,6 +45,7 @@ async fn main() -> Result<()> {
         {
             match benchmark {
                 Benchmark::Proxy => proxy::run(covey, &options).await?,
+                Benchmark::Routing => routing::run(&options)?,
             }
         }
         Ok(())

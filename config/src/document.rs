@@ -1,86 +1,132 @@
-//! Validates a whole file and cuts it into entries.
+//! Validates a whole config and cuts it into entries.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
+use std::path::Path;
 use std::sync::Arc;
 
 use crate::entry::{Entry, Kind, render};
-use crate::kdl::{self, Name, Node};
+use crate::kdl::{self, Node};
 use crate::model::{Config, Item};
 use crate::problem::{Finding, Findings, Report, Span};
-use crate::reader::{Block, nearest};
-use crate::{source, value};
+use crate::reader::Block;
+use crate::source::{self, Source};
+use crate::unsupported::Risk;
+use crate::variables::{self, Variables};
+use crate::{include, value, whole};
 
-/// Suggesting a name compares it with all others, so only this many bad references get a suggestion.
-const MAX_SUGGESTIONS: usize = 20;
-
-/// A valid config file.
+/// A valid config.
 #[derive(Debug)]
 pub struct Document {
     pub config: Config,
-    pub warnings: Report,
+    source: Source,
+    warnings: Vec<Finding>,
+    route_places: HashMap<Arc<str>, Span>,
+}
+
+/// An entry with the places that the checks across entries point at.
+pub(crate) struct Piece {
+    pub entry: Entry,
+    /// Absent when the entry has errors.
+    pub item: Option<Item>,
+    pub id_span: Span,
+    pub address_span: Span,
 }
 
 impl Document {
-    /// `name` is how problems refer to the file.
+    /// For text that stands by itself: `include` and `${NAME}` are errors. `name` is how problems refer to it.
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, Report> {
-        let source = source::decode(name, bytes)?;
+        Self::new(Source::single(name, source::decode(name, bytes)?), None)
+    }
+
+    /// For the `bytes` of the file at `path`. It reads the files that they include, and fills variables in.
+    pub fn load(path: &Path, bytes: &[u8], variables: &dyn Fn(&str) -> Option<String>) -> Result<Self, Report> {
+        let text = source::decode(&path.display().to_string(), bytes)?;
+        Self::new(include::splice(path, &text, Some(variables))?, Some(variables))
+    }
+
+    pub fn warnings(&self) -> Report {
+        self.source.report(self.warnings.clone())
+    }
+
+    /// Adds a warning that takes more than this crate knows.
+    pub fn warn_of_route(&mut self, id: &str, message: String, hint: &str) {
+        self.warnings
+            .push(Finding::warning(self.route_places.get(id).copied().unwrap_or_default(), message).hint(hint));
+    }
+
+    fn new(source: Source, variables: Variables<'_>) -> Result<Self, Report> {
         let findings = Findings::default();
-        let root = root(name, &source)?;
-        let pieces = Block::read(&root, &findings, |root| pieces(root, &source));
-        check_whole(&pieces, &findings);
-        let report = findings.into_report(name, &source);
-        if report.has_errors() {
-            return Err(report);
+        let pieces = pieces(&source, variables, &findings)?;
+        whole::check(&pieces, &findings);
+        let warnings = findings.into_vec();
+        if warnings.iter().any(Finding::is_error) {
+            return Err(source.report(warnings));
         }
+        let routes = pieces.iter().filter(|piece| piece.entry.kind == Kind::Route);
+        let route_places = routes.map(|piece| (piece.entry.id.clone(), piece.id_span)).collect();
         let items = pieces.into_iter().filter_map(|piece| Some((piece.entry, piece.item?)));
-        Ok(Self { config: Config::assemble(items), warnings: report })
+        Ok(Self { config: Config::assemble(items), source, warnings, route_places })
     }
 }
 
 /// Parses one stored entry. What ties entries together was checked before they were stored.
 pub(crate) fn parse_entry(entry: &Entry) -> Result<Item, Report> {
-    let name = format!("{} {:?}", entry.kind, entry.id);
-    let source = render(std::slice::from_ref(entry));
+    let source = Source::single(&format!("{} {:?}", entry.kind, entry.id), render(std::slice::from_ref(entry)));
     let findings = Findings::default();
-    let mut pieces = Block::read(&root(&name, &source)?, &findings, |root| pieces(root, &source));
+    let mut pieces = pieces(&source, None, &findings)?;
     if pieces.len() != 1 || pieces[0].entry.id != entry.id {
         findings
             .add(Finding::error(Span::default(), "the stored text is not this entry").hint("apply the config again"));
     }
-    let report = findings.into_report(&name, &source);
-    pieces.pop().and_then(|piece| piece.item).filter(|_| !report.has_errors()).ok_or(report)
+    let errors: Vec<_> = findings.into_vec().into_iter().filter(Finding::is_error).collect();
+    pieces.pop().and_then(|piece| piece.item).filter(|_| errors.is_empty()).ok_or_else(|| source.report(errors))
 }
 
-/// An entry with the places that the checks across entries point at.
-struct Piece {
-    entry: Entry,
-    /// Absent when the entry has errors.
-    item: Option<Item>,
-    id_span: Span,
-    address_span: Span,
-    /// The upstream that a route names.
-    upstream: Option<(String, Span)>,
-}
-
-fn root<'a>(name: &str, source: &'a str) -> Result<Node<'a>, Report> {
-    let children = kdl::parse(source).map_err(|finding| Report::new(name, source, vec![finding]))?;
-    let name = Name { text: "".into(), span: Span::default() };
-    Ok(Node { name, arguments: Vec::new(), properties: Vec::new(), children, extent: Span::default() })
-}
-
-fn pieces(root: &mut Block<'_>, source: &str) -> Vec<Piece> {
-    let mut pieces = Vec::new();
-    for kind in Kind::ALL {
-        let read = |block: &mut Block<'_>| piece(kind, block, source);
-        match kind.collection() {
-            Some(key) => pieces.extend(root.blocks(key, |list| list.blocks(kind.key(), read)).into_iter().flatten()),
-            None => pieces.extend(root.block(kind.key(), read)),
+fn pieces(source: &Source, variables: Variables<'_>, findings: &Findings) -> Result<Vec<Piece>, Report> {
+    let mut root = Node::root(kdl::parse(&source.text).map_err(|finding| source.report(vec![finding]))?);
+    let text = Text { source: &source.text, replaced: variables::fill(&mut root, &source.text, variables, findings) };
+    Ok(Block::read(&root, findings, |root| {
+        let mut pieces = Vec::new();
+        for kind in Kind::ALL {
+            let read = |block: &mut Block<'_>| piece(kind, block, &text);
+            match kind.collection() {
+                Some(key) => {
+                    pieces.extend(root.blocks(key, |list| list.blocks(kind.key(), read)).into_iter().flatten())
+                }
+                None => pieces.extend(last_of(root.blocks(kind.key(), read), findings)),
+            }
         }
-    }
-    pieces
+        read_the_rest(root);
+        pieces
+    }))
 }
 
-fn piece(kind: Kind, block: &mut Block<'_>, source: &str) -> Piece {
+/// A later block of settings replaces an earlier one, so that a file can override what it includes.
+fn last_of(mut pieces: Vec<Piece>, findings: &Findings) -> Option<Piece> {
+    let last = pieces.pop();
+    for Piece { entry, id_span, .. } in pieces {
+        let message = format!("`{}` appears twice, and the later one replaces this", entry.kind);
+        findings.add(Finding::warning(id_span, message).hint("merge them"));
+    }
+    last
+}
+
+fn read_the_rest(root: &mut Block<'_>) {
+    let is_first_version = |version: &kdl::Value<'_>| match value::scalar_text(version) {
+        Ok(version) if version.split('.').next() == Some("1") => Ok(()),
+        _ => value::expected("\"1.0\""),
+    };
+    root.get("schema-version|version", is_first_version);
+    root.blocks("include", |include| {
+        include.ignore_the_rest();
+        let message = "`include` works only where a file is read";
+        include.report(Finding::error(include.span(), message).hint("send the file with `covey apply`"));
+    });
+    root.lacks(Risk::Safe, &["agents", "cache"]);
+    root.lacks(Risk::GuardsAccess, &["namespace", "rate-limits", "waf"]);
+}
+
+fn piece(kind: Kind, block: &mut Block<'_>, text: &Text<'_>) -> Piece {
     let node = block.node();
     let mut id = String::new();
     if kind.collection().is_some() {
@@ -91,65 +137,35 @@ fn piece(kind: Kind, block: &mut Block<'_>, source: &str) -> Piece {
         }
     }
     let id: Arc<str> = id.into();
-    let item = Item::read(kind, id.clone(), block);
-    let upstream = match &item {
-        Some(Item::Route(route)) => route.upstream().map(|id| (id.to_owned(), block.span_of("upstream"))),
-        _ => None,
-    };
     Piece {
-        entry: Entry { kind, id, text: text_of(node, kind, source).into() },
-        item,
+        item: Item::read(kind, id.clone(), block),
+        entry: Entry { kind, id, text: text.of(node, kind).into() },
         id_span: node.arguments.first().map_or(block.span(), |id| id.span),
         address_span: block.span_of("address"),
-        upstream,
     }
 }
 
-/// A node that starts its line keeps its indentation; any other gets the usual one.
-fn text_of(node: &Node<'_>, kind: Kind, source: &str) -> String {
-    let Span { start, end } = node.extent;
-    let before = source[..start].trim_end_matches([' ', '\t']);
-    let indent = match kind.collection() {
-        _ if before.is_empty() || before.ends_with('\n') => &source[before.len()..start],
-        Some(_) => "    ",
-        None => "",
-    };
-    [indent, &source[start..end]].concat()
+/// The source, and what stands in place of each value with a variable in it.
+struct Text<'a> {
+    source: &'a str,
+    replaced: Vec<(Span, String)>,
 }
 
-fn check_whole(pieces: &[Piece], findings: &Findings) {
-    let mut ids = HashSet::new();
-    for Piece { entry: Entry { kind, id, .. }, id_span, .. } in pieces {
-        if !ids.insert((*kind, &**id)) && !id.is_empty() {
-            findings
-                .add(Finding::error(*id_span, format!("there is already a {kind} named {id:?}")).hint("rename one"));
+impl Text<'_> {
+    /// A node that starts its line keeps its indentation; any other gets the usual one.
+    fn of(&self, node: &Node<'_>, kind: Kind) -> String {
+        let (source, Span { mut start, end }) = (self.source, node.extent);
+        let before = source[..start].trim_end_matches([' ', '\t']);
+        let mut text = String::from(match kind.collection() {
+            _ if before.is_empty() || before.ends_with('\n') => &source[before.len()..start],
+            Some(_) => "    ",
+            None => "",
+        });
+        let first = self.replaced.partition_point(|(span, _)| span.start < start);
+        for (span, value) in self.replaced[first..].iter().take_while(|(span, _)| span.end <= end) {
+            text.extend([&source[start..span.start], value]);
+            start = span.end;
         }
-    }
-    let references = pieces.iter().filter_map(|piece| piece.upstream.as_ref());
-    for (index, (name, span)) in references.filter(|(name, _)| !ids.contains(&(Kind::Upstream, name))).enumerate() {
-        let upstreams = ids.iter().filter(|(kind, _)| *kind == Kind::Upstream).map(|(_, id)| *id);
-        let hint = match (index < MAX_SUGGESTIONS).then(|| nearest(name, upstreams)).flatten() {
-            Some(other) => format!("did you mean {other:?}?"),
-            None => format!("add `upstream {name:?} {{ … }}` to `upstreams`"),
-        };
-        findings.add(Finding::error(*span, format!("there is no upstream named {name:?}")).hint(hint));
-    }
-    check_listeners(pieces, findings);
-}
-
-fn check_listeners(pieces: &[Piece], findings: &Findings) {
-    // An empty or truncated file must not take a cluster off the air.
-    if !pieces.iter().any(|piece| piece.entry.kind == Kind::Listener) {
-        let hint = "add `listeners { listener \"http\" { address \"0.0.0.0:8080\" } }`";
-        findings.add(Finding::error(Span::default(), "the config has no listener").hint(hint));
-    }
-    let mut earlier: Vec<&crate::Listener> = Vec::new();
-    for piece in pieces {
-        let Some(Item::Listener(listener)) = &piece.item else { continue };
-        if let Some(other) = earlier.iter().find(|other| crate::addresses_overlap(other.address, listener.address)) {
-            let message = format!("listener {:?} already takes {}", other.id, other.address);
-            findings.add(Finding::error(piece.address_span, message).hint("give each listener a port of its own"));
-        }
-        earlier.push(listener);
+        text + &source[start..end]
     }
 }

@@ -22,21 +22,33 @@ pub enum Kind {
     System,
     Limits,
     Observability,
+    Routing,
     Listener,
+    Filter,
     Route,
     Upstream,
 }
 
 impl Kind {
-    pub(crate) const ALL: [Self; 6] =
-        [Self::System, Self::Limits, Self::Observability, Self::Listener, Self::Route, Self::Upstream];
+    pub(crate) const ALL: [Self; 8] = [
+        Self::System,
+        Self::Limits,
+        Self::Observability,
+        Self::Routing,
+        Self::Listener,
+        Self::Filter,
+        Self::Route,
+        Self::Upstream,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::System => "system",
             Self::Limits => "limits",
             Self::Observability => "observability",
+            Self::Routing => "routing",
             Self::Listener => "listener",
+            Self::Filter => "filter",
             Self::Route => "route",
             Self::Upstream => "upstream",
         }
@@ -52,7 +64,8 @@ impl Kind {
     /// The block that holds entries of this kind. A block of settings stands at the top level by itself.
     pub(crate) fn collection(self) -> Option<Key> {
         match self {
-            Self::System | Self::Limits | Self::Observability => None,
+            Self::System | Self::Limits | Self::Observability | Self::Routing => None,
+            Self::Filter => Some("filters"),
             Self::Listener => Some("listeners"),
             Self::Route => Some("routes"),
             Self::Upstream => Some("upstreams"),

@@ -1,7 +1,10 @@
 //! What is wrong with a config, and where.
 
 use std::cell::RefCell;
+use std::collections::HashSet;
 use std::fmt;
+
+use crate::Kind;
 
 /// More problems than this are counted and not shown.
 const MAX_SHOWN: usize = 100;
@@ -21,6 +24,7 @@ pub struct Problem {
     pub severity: Severity,
     pub message: String,
     pub hint: String,
+    pub file: String,
     /// Counted from 1.
     pub line: usize,
     /// Counted from 1, in characters.
@@ -31,24 +35,24 @@ pub struct Problem {
     mark: Span,
 }
 
-/// Every problem of one source, in the order of their places.
+/// Every problem of one config, in the order of their places.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Report {
-    pub file: String,
     pub problems: Vec<Problem>,
     /// How many more there were.
     pub omitted: usize,
 }
 
 impl Report {
-    pub(crate) fn new(file: &str, source: &str, mut findings: Vec<Finding>) -> Self {
+    /// `place` gives the file and the line of an offset in `source`.
+    pub(crate) fn new<'a>(source: &str, mut findings: Vec<Finding>, place: impl Fn(usize) -> (&'a str, usize)) -> Self {
         // Errors first, so that a flood of warnings cannot push them out.
         findings.sort_by_key(|finding| (finding.severity == Severity::Warning, finding.span.start));
         let omitted = findings.len().saturating_sub(MAX_SHOWN);
         findings.truncate(MAX_SHOWN);
         findings.sort_by_key(|finding| finding.span.start);
-        let problems = findings.into_iter().map(|finding| finding.locate(source)).collect();
-        Self { file: file.to_owned(), problems, omitted }
+        let problems = findings.into_iter().map(|finding| finding.locate(source, &place)).collect();
+        Self { problems, omitted }
     }
 
     pub fn has_errors(&self) -> bool {
@@ -57,7 +61,7 @@ impl Report {
 
     /// Draws each problem under its source line, for a terminal.
     pub fn draw(&self, color: bool) -> String {
-        let mut out: String = self.problems.iter().map(|problem| problem.draw(&self.file, color)).collect();
+        let mut out: String = self.problems.iter().map(|problem| problem.draw(color)).collect();
         if self.omitted > 0 {
             out += &format!("and {} more\n", self.omitted);
         }
@@ -68,9 +72,9 @@ impl Report {
 /// One line for each problem, as compilers print them.
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (index, Problem { line, column, message, hint, .. }) in self.problems.iter().enumerate() {
+        for (index, Problem { file, line, column, message, hint, .. }) in self.problems.iter().enumerate() {
             let separator = if index == 0 { "" } else { "\n" };
-            write!(f, "{separator}{}:{line}:{column}: {message} ({hint})", self.file)?;
+            write!(f, "{separator}{file}:{line}:{column}: {message} ({hint})")?;
         }
         if self.omitted > 0 {
             write!(f, "\nand {} more", self.omitted)?;
@@ -82,8 +86,8 @@ impl fmt::Display for Report {
 impl std::error::Error for Report {}
 
 impl Problem {
-    fn draw(&self, file: &str, color: bool) -> String {
-        let Self { severity, message, hint, line, column, text, mark } = self;
+    fn draw(&self, color: bool) -> String {
+        let Self { severity, message, hint, file, line, column, text, mark } = self;
         let (on, off) = match severity {
             _ if !color => ("", ""),
             Severity::Error => ("\x1b[1;31m", "\x1b[0m"),
@@ -125,7 +129,7 @@ impl Span {
 }
 
 /// A problem whose line has not been worked out yet.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Finding {
     severity: Severity,
     span: Span,
@@ -151,7 +155,12 @@ impl Finding {
         Draft(Self { severity: Severity::Warning, ..Self::error(span, message).0 })
     }
 
-    fn locate(self, source: &str) -> Problem {
+    pub fn is_error(&self) -> bool {
+        self.severity == Severity::Error
+    }
+
+    fn locate<'a>(self, source: &str, place: impl Fn(usize) -> (&'a str, usize)) -> Problem {
+        let (file, line) = place(self.span.start);
         let (before, after) = source.split_at(self.span.start);
         let lead = before.rsplit('\n').next().unwrap_or_default();
         let rest = after.split('\n').next().unwrap_or_default();
@@ -162,7 +171,8 @@ impl Finding {
             severity: self.severity,
             message: printable(&self.message),
             hint: printable(&self.hint),
-            line: before.bytes().filter(|&byte| byte == b'\n').count() + 1,
+            file: printable(file),
+            line,
             column: lead.chars().count() + 1,
             text: printable(shown_lead) + &printable(shown_rest),
             mark: Span::new(shown_lead.len(), shown_lead.len() + marked),
@@ -185,14 +195,43 @@ fn printable(text: &str) -> String {
 
 /// Collects findings, so that reading goes on and all of them show at once.
 #[derive(Default)]
-pub(crate) struct Findings(RefCell<Vec<Finding>>);
+pub(crate) struct Findings {
+    found: RefCell<Vec<Finding>>,
+    /// Places where a further finding would only be a consequence of one already made.
+    settled: RefCell<HashSet<usize>>,
+    references: RefCell<Vec<Reference>>,
+}
+
+/// One entry naming another, which may come later in the file.
+pub(crate) struct Reference {
+    pub kind: Kind,
+    pub id: String,
+    pub span: Span,
+}
 
 impl Findings {
     pub fn add(&self, finding: Finding) {
-        self.0.borrow_mut().push(finding);
+        if !self.settled.borrow().contains(&finding.span.start) {
+            self.found.borrow_mut().push(finding);
+        }
     }
 
-    pub fn into_report(self, file: &str, source: &str) -> Report {
-        Report::new(file, source, self.0.into_inner())
+    /// Adds the last finding that will be made at its place.
+    pub fn add_final(&self, finding: Finding) {
+        let start = finding.span.start;
+        self.add(finding);
+        self.settled.borrow_mut().insert(start);
+    }
+
+    pub fn refer(&self, reference: Reference) {
+        self.references.borrow_mut().push(reference);
+    }
+
+    pub fn take_references(&self) -> Vec<Reference> {
+        self.references.take()
+    }
+
+    pub fn into_vec(self) -> Vec<Finding> {
+        self.found.into_inner()
     }
 }

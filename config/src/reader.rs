@@ -3,18 +3,23 @@
 //! A key is given as `"name|alias|alias"`. Asking for a key is what makes it known, so a key cannot be accepted without
 //! being read, and the suggestion for a misspelt one needs no second list.
 
+use crate::Kind;
 use crate::kdl::{Name, Node, Spanned, Value};
-use crate::problem::{Finding, Findings, Span};
-use crate::value::{Expected, Parsed, flag, same_word};
+use crate::problem::{Finding, Findings, Reference, Span};
+use crate::value::{Expected, Parsed, flag, id, same_word};
 
 pub(crate) type Key = &'static str;
+
+type Property<'a> = (Name<'a>, Spanned<'a>);
 
 pub(crate) struct Block<'a> {
     node: &'a Node<'a>,
     findings: &'a Findings,
     /// The node's properties, and those of the settings read so far: `target { address "…" weight=3 }`.
-    properties: Vec<&'a (Name<'a>, Spanned<'a>)>,
+    properties: Vec<&'a Property<'a>>,
     known: Vec<Key>,
+    /// Accepted, and not worth suggesting.
+    skipped: Vec<Key>,
     any_key: bool,
     arguments_read: usize,
 }
@@ -22,7 +27,15 @@ pub(crate) struct Block<'a> {
 impl<'a> Block<'a> {
     pub fn read<T>(node: &'a Node<'a>, findings: &'a Findings, read: impl FnOnce(&mut Self) -> T) -> T {
         let properties = node.properties.iter().collect();
-        let mut block = Self { node, findings, properties, known: Vec::new(), any_key: false, arguments_read: 0 };
+        let mut block = Self {
+            node,
+            findings,
+            properties,
+            known: Vec::new(),
+            skipped: Vec::new(),
+            any_key: false,
+            arguments_read: 0,
+        };
         let result = read(&mut block);
         block.report_leftovers();
         result
@@ -101,6 +114,45 @@ impl<'a> Block<'a> {
         values.filter_map(|(name, value)| self.parse(name, value, &parse)).collect()
     }
 
+    /// The id of another entry, which is looked for once all have been read.
+    pub fn reference(&mut self, key: Key, kind: Kind) -> Option<String> {
+        let id = self.get(key, id)?;
+        self.findings.refer(Reference { kind, id: id.clone(), span: self.span_of(key) });
+        Some(id)
+    }
+
+    pub fn references(&mut self, key: Key, kind: Kind) -> Vec<String> {
+        let settings = self.settings(key);
+        let values = settings.iter().flat_map(|(name, values)| values.iter().map(move |value| (name, value)));
+        let refer = |(name, value): (&&Name<'_>, &Spanned<'_>)| {
+            self.parse(name, value, &id)
+                .inspect(|id| self.findings.refer(Reference { kind, id: id.clone(), span: value.span }))
+        };
+        values.filter_map(refer).collect()
+    }
+
+    /// Accepts `key` without reading it, and gives the places where it stands.
+    pub fn skip(&mut self, key: Key) -> (Vec<&'a Node<'a>>, Vec<&'a Property<'a>>) {
+        self.skipped.push(key);
+        let properties = self.properties.iter().copied().filter(|(name, _)| is(key, name));
+        (self.node.children.iter().filter(|child| is(key, &child.name)).collect(), properties.collect())
+    }
+
+    /// Reads a block that stands elsewhere, with the same findings.
+    pub fn read_node<T>(&self, node: &Node<'_>, read: impl FnOnce(&mut Block<'_>) -> T) -> T {
+        Block::read(node, self.findings, read)
+    }
+
+    /// For a block whose contents nobody will use.
+    pub fn ignore_the_rest(&mut self) {
+        (self.any_key, self.arguments_read) = (true, self.arguments_read.max(self.node.arguments.len()));
+    }
+
+    /// Whether `key` is written with braces, for a key that has a short form and a long one.
+    pub fn is_block(&self, key: Key) -> bool {
+        self.node.children.iter().any(|child| is(key, &child.name) && !child.children.is_empty())
+    }
+
     /// An inner block that may appear once.
     pub fn block<T>(&mut self, key: Key, read: impl FnOnce(&mut Self) -> T) -> Option<T> {
         let mut nodes = self.children(key).into_iter();
@@ -120,22 +172,37 @@ impl<'a> Block<'a> {
         key: impl Fn(&Value<'_>) -> Parsed<K>,
         value: impl Fn(&Value<'_>) -> Parsed<V>,
     ) -> Vec<(K, V)> {
+        for child in self.node.children.iter().filter(|child| child.arguments.len() > 1) {
+            let message = format!("`{}` takes one value", child.name.text);
+            self.report(Finding::error(child.name.span, message).hint("write a name and a value on each line"));
+        }
+        self.lists(key, value).into_iter().filter_map(|(key, values)| Some((key, values.into_iter().next()?))).collect()
+    }
+
+    /// Like [`Self::pairs`], where a key may have several values.
+    pub fn lists<K, V>(
+        &mut self,
+        key: impl Fn(&Value<'_>) -> Parsed<K>,
+        value: impl Fn(&Value<'_>) -> Parsed<V>,
+    ) -> Vec<(K, Vec<V>)> {
         self.any_key = true;
-        let mut found: Vec<_> = self.node.properties.iter().map(|(name, value)| (name, value)).collect();
+        let mut found: Vec<_> =
+            self.node.properties.iter().map(|(name, value)| (name, std::slice::from_ref(value))).collect();
         for child in &self.node.children {
-            match &child.arguments[..] {
-                [value] if child.children.is_empty() && child.properties.is_empty() => found.push((&child.name, value)),
-                _ => self.report(
-                    Finding::error(child.name.span, format!("`{}` takes one value", child.name.text))
-                        .hint("write a name and a value on each line"),
+            match !child.arguments.is_empty() && child.children.is_empty() && child.properties.is_empty() {
+                true => found.push((&child.name, &child.arguments)),
+                false => self.report(
+                    Finding::error(child.name.span, format!("`{}` has no value", child.name.text))
+                        .hint("write the value after the name, on the same line"),
                 ),
             }
         }
-        let pair = |(name, written): (&Name<'_>, &Spanned<'_>)| {
+        let entry = |(name, written): (&Name<'_>, &[Spanned<'_>])| {
             let as_value = Spanned { value: Value::Text(name.text.clone()), span: name.span };
-            self.parse(&self.node.name, &as_value, &key).zip(self.parse(name, written, &value))
+            let values = written.iter().filter_map(|one| self.parse(name, one, &value)).collect();
+            Some((self.parse(&self.node.name, &as_value, &key)?, values))
         };
-        found.into_iter().filter_map(pair).collect()
+        found.into_iter().filter_map(entry).collect()
     }
 
     /// Reports an error at `key`.
@@ -215,9 +282,9 @@ impl<'a> Block<'a> {
         }
         let children = self.node.children.iter().map(|child| &child.name);
         for name in children.chain(self.properties.iter().map(|(name, _)| name)) {
-            if !self.any_key && !self.known.iter().any(|key| is(key, name)) {
+            if !self.any_key && !self.known.iter().chain(&self.skipped).any(|key| is(key, name)) {
                 let keys: Vec<_> = self.known.iter().map(|key| canonical(key)).collect();
-                let hint = match nearest(&name.text, keys.iter().copied()) {
+                let hint = match nearest(&name.text.replace('_', "-"), keys.iter().copied()) {
                     Some(key) => format!("did you mean `{key}`?"),
                     None if keys.is_empty() => "remove it".into(),
                     None => format!("the keys here are {}", keys.join(", ")),

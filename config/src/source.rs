@@ -1,15 +1,55 @@
-//! Turns the bytes of a file into text with one kind of line ending.
+//! Turns the bytes of files into text with one kind of line ending, and places in that text back into files and lines.
 
 use crate::problem::{Finding, Report, Span};
 
 /// The largest config that is read.
 pub const MAX_SOURCE_BYTES: usize = 128 << 20;
 
+/// The text of a config, which may have been spliced together from several files.
+#[derive(Debug, Default)]
+pub(crate) struct Source {
+    pub text: String,
+    parts: Vec<Part>,
+}
+
+#[derive(Debug)]
+struct Part {
+    start: usize,
+    file: String,
+    first_line: usize,
+}
+
+impl Source {
+    pub fn single(name: &str, text: String) -> Self {
+        Self { text, parts: vec![Part { start: 0, file: name.into(), first_line: 1 }] }
+    }
+
+    pub fn append(&mut self, file: &str, first_line: usize, text: &str) {
+        if !self.parts.is_empty() {
+            self.text.push('\n');
+        }
+        self.parts.push(Part { start: self.text.len(), file: file.into(), first_line });
+        self.text += text;
+    }
+
+    pub fn report(&self, findings: Vec<Finding>) -> Report {
+        Report::new(&self.text, findings, |at| {
+            let part = &self.parts[self.parts.partition_point(|part| part.start <= at) - 1];
+            (
+                &part.file,
+                part.first_line + self.text.as_bytes()[part.start..at].iter().filter(|&&byte| byte == b'\n').count(),
+            )
+        })
+    }
+}
+
 /// Decodes UTF-8, or UTF-16 in either byte order, with or without a byte-order mark.
 pub(crate) fn decode(name: &str, bytes: &[u8]) -> Result<String, Report> {
     if bytes.len() > MAX_SOURCE_BYTES {
         let finding = Finding::error(Span::default(), format!("the config is over {} MiB", MAX_SOURCE_BYTES >> 20));
-        return Err(Report::new(name, "", vec![finding.hint("check that this is the file you meant")]));
+        return Err(
+            Source::single(name, String::new()).report(vec![finding.hint("check that this is the file you meant")])
+        );
     }
     // A config starts with ASCII, so a zero among the first two bytes gives away unmarked UTF-16.
     let decoded = match bytes {
@@ -22,7 +62,7 @@ pub(crate) fn decode(name: &str, bytes: &[u8]) -> Result<String, Report> {
         let start = text.len();
         text.push(char::REPLACEMENT_CHARACTER);
         let finding = Finding::error(Span::new(start, text.len()), "this is neither UTF-8 nor UTF-16 text");
-        Report::new(name, &text, vec![finding.hint("save the file as UTF-8")])
+        Source::single(name, text).report(vec![finding.hint("save the file as UTF-8")])
     })
 }
 

@@ -25,10 +25,23 @@ pub(crate) fn text<'v>(value: &'v Value<'_>) -> Parsed<&'v str> {
     }
 }
 
+/// Text that may be empty, or what a number or a flag looks like.
+pub(crate) fn scalar_text(value: &Value<'_>) -> Parsed<String> {
+    match value {
+        Value::Text(text) => Ok(text.to_string()),
+        Value::Bool(flag) => Ok(flag.to_string()),
+        Value::Null => expected("text in double quotes"),
+        number => Ok(number.to_string()),
+    }
+}
+
 pub(crate) fn flag(value: &Value<'_>) -> Parsed<bool> {
     match value {
         Value::Bool(flag) => Ok(*flag),
-        _ => choice(&[("true", true), ("false", false)])(value).or_else(|_| expected("#true or #false")),
+        _ => choice(&[("true", true), ("false", false), ("yes", true), ("no", false), ("on", true), ("off", false)])(
+            value,
+        )
+        .or_else(|_| expected("#true or #false")),
     }
 }
 

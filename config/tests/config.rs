@@ -64,10 +64,10 @@ fn every_setting_reaches_the_model() {
     assert_eq!((listener.request_timeout.as_millis(), listener.keepalive_timeout.as_secs()), (500, 120));
     assert_eq!(listener.trusted_proxies, ["10.0.0.0/8".parse().unwrap(), "::1/128".parse().unwrap()]);
     let api = &config.routes[0];
-    assert_eq!((api.priority, api.matches.path_prefix.as_deref()), (100, Some("/api/")));
+    assert_eq!((api.priority, api.matches().unwrap().path_prefix.as_deref()), (100, Some("/api/")));
     let hosts = [HostPattern::Exact("api.example.com".into()), HostPattern::SubdomainOf("example.org".into())];
-    assert_eq!(api.matches.hosts, hosts);
-    assert_eq!(api.matches.methods, ["GET", "POST"]);
+    assert_eq!(api.matches().unwrap().hosts, hosts);
+    assert_eq!(api.matches().unwrap().methods, ["GET", "POST"]);
     let app = &config.upstreams[0];
     let targets: Vec<_> = app.targets.iter().map(|t| format!("{} {}", t.address, t.weight)).collect();
     assert_eq!(targets, ["10.0.0.1:80 2", "app.internal:80 3", "[::1]:80 1"]);
@@ -83,7 +83,7 @@ fn absent_settings_have_their_documented_defaults() {
     assert_eq!((config.system.worker_threads, config.system.graceful_shutdown_timeout.as_secs()), (None, 30));
     let listener = &config.listeners[0];
     assert_eq!((listener.request_timeout.as_secs(), listener.keepalive_timeout.as_secs()), (60, 75));
-    assert_eq!((config.routes[0].priority, &config.routes[0].matches), (50, &Matches::default()));
+    assert_eq!((config.routes[0].priority, config.routes[0].matches().unwrap()), (50, &Matches::default()));
     let Timeouts { connect, request, read, write, .. } = config.upstreams[0].timeouts;
     assert_eq!([connect, request, read, write].map(|t| t.as_secs()), [10, 60, 30, 30]);
 }
@@ -223,7 +223,6 @@ fn each_kind_of_mistake_is_named() {
         ),
         (LISTENER.into(), "there is already a listener named \"l\""),
         ("listeners { listener m { address \"0.0.0.0:1\" } }".into(), "listener \"l\" already takes 127.0.0.1:1"),
-        ("system; system".into(), "`system` appears twice"),
     ] {
         let report = errors(&format!("{LISTENER}{text}")).to_string();
         assert!(report.contains(expected), "{text}\ngave {report}");

@@ -18,7 +18,7 @@ fn files(folder: &str, extension: &str) -> Vec<(PathBuf, String)> {
 
 fn assert_loads_without_a_word(path: &Path, text: &str) {
     let report = Document::parse(&path.to_string_lossy(), text.as_bytes())
-        .map_or_else(|report| report, |document| document.warnings);
+        .map_or_else(|report| report, |document| document.warnings());
     assert!(report.problems.is_empty(), "{}", report.draw(false));
 }
 

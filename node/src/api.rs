@@ -68,6 +68,27 @@ pub enum RolloutState {
     Failed,
 }
 
+/// `GET /admin/stats/routes`: one node's route caches since its last revision, summed over its workers.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RouteStats {
+    pub node: String,
+    pub workers: usize,
+    pub entries: usize,
+    pub capacity: usize,
+    pub hits: u64,
+    pub misses: u64,
+    /// From 0 to 1.
+    pub hit_rate: f64,
+    pub evictions: u64,
+    pub top_routes: Vec<RouteHits>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RouteHits {
+    pub route: String,
+    pub hits: u64,
+}
+
 /// The body of every answer that is not a success.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Error {
@@ -92,13 +113,19 @@ pub struct Problem {
     pub text: String,
 }
 
+impl Error {
+    pub fn invalid_config(report: &Report) -> Self {
+        Self { error: "invalid_config".into(), message: report.to_string(), problems: Problem::list(report) }
+    }
+}
+
 impl Problem {
     pub fn list(report: &Report) -> Vec<Self> {
         let convert = |problem: &covey_config::Problem| Self {
             severity: problem.severity.to_string(),
             message: problem.message.clone(),
             hint: problem.hint.clone(),
-            file: report.file.clone(),
+            file: problem.file.clone(),
             line: problem.line,
             column: problem.column,
             text: problem.text.clone(),

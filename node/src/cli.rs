@@ -1,11 +1,13 @@
 //! The command line. Every flag can also be given as a `COVEY_*` variable.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
-use clap::builder::BoolishValueParser;
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
+use clap::{Args, Parser, Subcommand};
+use covey_config::{LogFormat, LogLevel};
 use covey_gossip::Seed;
+use http::{HeaderName, Method};
 
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:9090";
 
@@ -31,6 +33,19 @@ pub enum Command {
     Keygen(Keygen),
     /// Check a config file
     Validate(Validate),
+    /// Show which route a request would take, and why not the ones before it
+    #[command(
+        after_help = "Example:\n  covey route-test --config covey.kdl --host api.example.com --path '/users/7?debug' --header 'X-Beta: 1'"
+    )]
+    RouteTest(RouteTest),
+    /// List the routes in the order that they are tried
+    Routes(Routes),
+    /// Show one node's counters
+    #[command(subcommand)]
+    Stats(Stats),
+    /// Print another gateway's config as KDL
+    #[command(subcommand)]
+    Import(Import),
     /// Make a config file the cluster's config
     #[command(after_help = "Exit status: 0 done, 1 refused, 2 bad usage, 3 outcome unknown, \
         4 committed but a live node does not serve it.")]
@@ -78,29 +93,15 @@ pub struct Run {
     #[arg(long, env = "COVEY_SNAPSHOT_EVERY", value_name = "N", default_value_t = 256)]
     #[arg(value_parser = clap::value_parser!(u64).range(4..=1_000_000))]
     pub snapshot_every: u64,
-    /// How much this node says on standard error
-    #[arg(long, env = "COVEY_LOG_LEVEL", value_name = "LEVEL", default_value = "info", ignore_case = true)]
-    pub log_level: LogLevel,
-    #[arg(long, env = "COVEY_LOG_FORMAT", value_name = "FORMAT", default_value = "text", ignore_case = true)]
-    pub log_format: LogFormat,
+    /// How much this node says on standard error [default: as the config says, or info]
+    #[arg(long, env = "COVEY_LOG_LEVEL", value_name = "LEVEL", value_parser = one_of(&LogLevel::NAMES), ignore_case = true)]
+    pub log_level: Option<LogLevel>,
+    /// [default: as the config says, or text]
+    #[arg(long, env = "COVEY_LOG_FORMAT", value_name = "FORMAT", value_parser = one_of(&LogFormat::NAMES), ignore_case = true)]
+    pub log_format: Option<LogFormat>,
     /// Stop when standard input closes, so that a node cannot outlive the program that started it
     #[arg(long, env = "COVEY_STOP_WITH_STDIN", hide = true, value_parser = BoolishValueParser::new())]
     pub stop_with_stdin: bool,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum LogLevel {
-    Error,
-    Warn,
-    Info,
-    Debug,
-    Trace,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum LogFormat {
-    Text,
-    Json,
 }
 
 #[derive(Args)]
@@ -123,6 +124,69 @@ pub struct Validate {
     pub file: PathBuf,
     #[command(flatten)]
     pub output: Output,
+}
+
+#[derive(Args)]
+pub struct RouteTest {
+    #[arg(long, env = "COVEY_METHOD", default_value = "GET", value_parser = |text: &str| text.to_ascii_uppercase().parse::<Method>())]
+    pub method: Method,
+    /// With a port, if the client would send one
+    #[arg(long, env = "COVEY_HOST", default_value = "localhost")]
+    pub host: String,
+    /// With the query, if there is one
+    #[arg(long, env = "COVEY_PATH", default_value = "/", value_parser = request_target, allow_hyphen_values = true)]
+    pub path: String,
+    #[arg(long, short = 'H', env = "COVEY_HEADER", value_name = "'NAME: VALUE'", value_parser = header)]
+    pub header: Vec<(String, String)>,
+    /// The listener that the request comes to [default: the first]
+    #[arg(long, env = "COVEY_LISTENER", value_name = "ID")]
+    pub listener: Option<String>,
+    /// The name asked for in a TLS handshake [default: the host, on a listener with TLS]
+    #[arg(long, env = "COVEY_SNI", value_name = "NAME")]
+    pub sni: Option<String>,
+    #[arg(long, env = "COVEY_CLIENT_IP", value_name = "IP", default_value = "127.0.0.1")]
+    pub client_ip: IpAddr,
+    #[command(flatten)]
+    pub source: ConfigSource,
+}
+
+#[derive(Args)]
+pub struct Routes {
+    /// Show each route's conditions as the matcher has them
+    #[arg(long, env = "COVEY_COMPILED", value_parser = BoolishValueParser::new())]
+    pub compiled: bool,
+    #[command(flatten)]
+    pub source: ConfigSource,
+}
+
+/// For commands that work on a file, or else on a node's config.
+#[derive(Args)]
+pub struct ConfigSource {
+    /// Use this file [default: the config of the node at --admin]
+    #[arg(long, short, env = "COVEY_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub remote: Remote,
+}
+
+#[derive(Subcommand)]
+pub enum Stats {
+    /// The route cache, since the last revision
+    Routes(Remote),
+}
+
+#[derive(Subcommand)]
+pub enum Import {
+    /// A declarative Kong or decK file, in YAML or JSON
+    Kong {
+        /// The file, or - for standard input
+        file: PathBuf,
+        /// Import without this plugin, and so without whatever it protects
+        #[arg(long, env = "COVEY_SKIP_PLUGIN", value_name = "NAME", value_delimiter = ',')]
+        skip_plugin: Vec<String>,
+        #[command(flatten)]
+        output: Output,
+    },
 }
 
 #[derive(Args)]
@@ -180,6 +244,22 @@ fn moved_listener(text: &str) -> Result<(String, SocketAddr), &'static str> {
     Ok((id.trim().to_owned(), address(place)?))
 }
 
+fn request_target(text: &str) -> Result<String, &'static str> {
+    text.starts_with('/').then(|| text.to_owned()).ok_or("expected a path that starts with /")
+}
+
+fn header(text: &str) -> Result<(String, String), &'static str> {
+    let field = text.split_once(':').filter(|(name, _)| name.parse::<HeaderName>().is_ok());
+    field.map(|(name, value)| (name.to_owned(), value.trim().to_owned())).ok_or("expected a name, a colon and a value")
+}
+
+fn one_of<T: Copy + Send + Sync + 'static>(names: &'static [(&'static str, T)]) -> impl TypedValueParser<Value = T> {
+    let named = |text: String| {
+        names.iter().find(|(name, _)| name.eq_ignore_ascii_case(&text)).map(|(_, value)| *value).ok_or("unknown")
+    };
+    PossibleValuesParser::new(names.iter().map(|(name, _)| *name)).try_map(named)
+}
+
 fn admin_host(text: &str) -> Result<String, &'static str> {
     let host = text.strip_prefix("http://").unwrap_or(text).trim_end_matches('/');
     host.parse::<Seed>().map(|host| host.to_string()).map_err(|_| "expected a host and a port, such as 127.0.0.1:9090")
@@ -194,7 +274,8 @@ mod tests {
     #[test]
     fn every_flag_has_a_variable_named_after_it() {
         Cli::command().debug_assert();
-        for command in Cli::command().get_subcommands() {
+        let root = Cli::command();
+        for command in root.get_subcommands().flat_map(|command| command.get_subcommands().chain([command])) {
             for (flag, argument) in
                 command.get_arguments().filter_map(|argument| Some((argument.get_long()?, argument)))
             {

@@ -161,3 +161,14 @@ async fn a_large_file_is_streamed() {
     let growth = node.process().peak_memory().saturating_sub(before);
     assert!(growth < 48 << 10, "peak memory grew by {growth} KiB");
 }
+
+#[tokio::test]
+async fn an_escape_does_not_get_a_file_past_the_route_that_hides_it() {
+    let node = site("").await;
+    ["site/s/@private/a.txt", "site/s/a+b.txt"].iter().for_each(|name| drop(node.write(name, "content")));
+    let hidden = "routes { route hidden { matches { path-prefix \"/s/@private/\" }; builtin-handler not-found } }";
+    node.apply(&(node.cli(&["config"]).await.stdout + hidden)).await;
+    for (path, status) in [("/s/@private/a.txt", 404), ("/s/%40private/a.txt", 404), ("/s/a%2Bb.txt", 200)] {
+        assert_eq!(get(node.http, path).await.status, status, "{path}");
+    }
+}

@@ -2,11 +2,14 @@
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use bytes::Bytes;
 use covey_testkit::{Authority, Backend, Client, Raw, RawServer, Reply, eventually, full, get, request};
+use futures_util::FutureExt;
 use h2::client::SendRequest;
 use http::{Request, Response};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::setup::{OK, PLAIN, Setup, assert_contains, puppet, tool};
@@ -132,12 +135,97 @@ async fn streams_share_upstream_connections_up_to_a_limit_and_clients_are_told_t
 }
 
 #[tokio::test]
-async fn an_upstream_that_ignores_pings_loses_its_connection() {
-    let backend = RawServer::start().await;
-    let node =
-        Setup { upstream: "h2c #true; http-version { h2-ping-interval 0.1 }", ..PLAIN }.start(&[backend.address]).await;
-    let (reply, _mute) = tokio::join!(get(node.http, "/"), backend.accept());
-    assert_eq!(reply.outcome(), "502 upstream_closed");
+async fn an_upstream_connection_that_goes_silent_is_given_up() {
+    for (setting, outcome) in [
+        ("http-version { h2-ping-interval 0.5 }", "502 upstream_closed"),
+        ("timeouts { read-secs 0.5 }", "504 upstream_read_timeout"),
+    ] {
+        let backend = RawServer::start().await;
+        let node = Setup { upstream: &format!("h2c #true; {setting}"), ..PLAIN }.start(&[backend.address]).await;
+        let mut silent = Vec::new();
+        for _ in 0..2 {
+            let fall_silent = async {
+                let mut upstream = accept(&backend).await;
+                (upstream.accept().await, upstream)
+            };
+            let (reply, held) = tokio::join!(get(node.http, "/"), fall_silent);
+            assert_eq!(reply.outcome(), outcome);
+            silent.push(held);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_burst_on_a_cold_pool_respects_the_targets_stream_limit_and_takes_no_queue_place() {
+    for (streams, pool) in [(5, ""), (100, "connection-pool { max-connections 1; max-queued 0 }")] {
+        let backend = RawServer::start().await;
+        let node = Setup { upstream: &format!("h2c #true; {pool}"), ..H2C }.start(&[backend.address]).await;
+        tokio::spawn(async move {
+            loop {
+                let mut upstream = h2::server::Builder::new()
+                    .max_concurrent_streams(streams)
+                    .handshake::<_, Bytes>(backend.accept().await.tcp)
+                    .await
+                    .unwrap();
+                tokio::spawn(async move {
+                    while let Some(Ok((_, mut respond))) = upstream.accept().await {
+                        let later = tokio::time::sleep(Duration::from_millis(200));
+                        tokio::spawn(later.map(move |()| respond.send_response(Response::new(()), true)));
+                    }
+                });
+            }
+        });
+        assert_contains(
+            &tool("h2load", &["-n60", "-c1", "-m60", &format!("http://{}/", node.http)]).await,
+            &["60 2xx"],
+        );
+    }
+}
+
+#[tokio::test]
+async fn uploads_that_wait_for_a_connection_do_not_starve_those_that_have_one() {
+    let backend = Backend::named("app").await;
+    let node = Setup { upstream: "connection-pool { max-connections 2; queue-timeout-secs 25 }", ..H2C }
+        .start(&[backend.address])
+        .await;
+    let file = node.write("upload", vec![0; 1 << 20]);
+    assert_contains(
+        &tool("h2load", &["-n40", "-c1", "-m40", "-d", file.to_str().unwrap(), &format!("http://{}/", node.http)])
+            .await,
+        &["40 2xx"],
+    );
+}
+
+#[tokio::test]
+async fn the_last_response_reaches_a_slow_client_whole() {
+    let backend = Backend::answering(|_| Response::new(full(vec![7; 3 << 20]))).await;
+    let node = Setup { listener: "protocol h2c; keepalive-max-requests 1", ..PLAIN }.start(&[backend.address]).await;
+    let (relay, http) = (RawServer::start().await, node.http);
+    let address = relay.address;
+    tokio::spawn(async move {
+        let (mut near, socket) = (relay.accept().await.tcp, tokio::net::TcpSocket::new_v4().unwrap());
+        socket.set_recv_buffer_size(32 << 10).unwrap();
+        let mut far = socket.connect(http).await.unwrap();
+        let ((mut from_client, mut to_client), (mut from_node, mut to_node), mut piece) =
+            (near.split(), far.split(), [0; 16 << 10]);
+        let trickle = async {
+            while let Ok(length @ 1..) = from_node.read(&mut piece).await {
+                to_client.write_all(&piece[..length]).await.unwrap();
+                tokio::time::sleep(Duration::from_millis(4)).await;
+            }
+            to_client.shutdown().await
+        };
+        tokio::join!(trickle, tokio::io::copy(&mut from_client, &mut to_node))
+    });
+    assert_eq!(Client::plain(address, true).await.get("/").await.body.len(), 3 << 20);
+}
+
+#[tokio::test]
+async fn bytes_that_only_http_1_allows_in_a_target_are_escaped() {
+    let backend = Backend::named("app").await;
+    let node = H2_BOTH_WAYS.start(&[backend.address]).await;
+    Raw::open(node.http, b"GET /`?q=\"<\xe9>\" HTTP/1.1\r\nHost: a\r\n\r\n").await.message().await;
+    assert_eq!(backend.last().target(), "/%60?q=%22%3C%E9%3E%22");
 }
 
 #[tokio::test]
@@ -147,7 +235,7 @@ async fn a_connection_ends_gracefully_when_idle_or_used_up() {
         let node = Setup { listener, ..PLAIN }.start(&[backend.address]).await;
         let mut client = Client::plain(node.http, true).await;
         let (response, held) = (client.send(request("GET /", &[], full(""))).await, puppet.request().await);
-        tokio::time::sleep(std::time::Duration::from_millis(400)).await;
+        tokio::time::sleep(Duration::from_millis(400)).await;
         drop(held);
         assert_eq!(Reply::read(response.await.unwrap()).await.unwrap().outcome(), "200 released");
         eventually("the node closes it", async || (node.metric("covey_connections").await == Some(0.0)).then_some(()))

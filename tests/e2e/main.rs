@@ -15,6 +15,7 @@ mod proxying;
 mod records;
 mod retries;
 mod revisions;
+mod routing;
 mod setup;
 mod shutdown;
 mod streams;

@@ -44,6 +44,18 @@ async fn a_request_waits_in_the_queue_only_so_long() {
 }
 
 #[tokio::test]
+async fn a_higher_limit_relieves_those_already_waiting() {
+    let (backend, mut puppet) = puppet().await;
+    let node = Setup { upstream: "connection-pool { max-connections 1; queue-timeout-secs 600 }", ..PLAIN }
+        .start(&[backend.address])
+        .await;
+    let _busy = (Raw::open(node.http, GET).await, puppet.request().await, Raw::open(node.http, GET).await);
+    node.metric_reaches("covey_requests_in_flight", 2.0).await;
+    node.apply(&PLAIN.config(&[backend.address])).await;
+    puppet.request().await;
+}
+
+#[tokio::test]
 async fn the_limit_is_for_the_node_and_workers_share_it_without_losing_a_request() {
     for upstream in ["", "h2c #true; http-version { max-h2-streams 2 }"] {
         let backend = Backend::named("app").await;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use covey_testkit::{Backend, Raw, RawServer, channel, free_address, full, request};
 use futures_util::{SinkExt, StreamExt};
 use http::Response;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::sleep;
 use tokio_tungstenite::tungstenite::Message;
@@ -80,7 +81,7 @@ async fn bytes_are_tunnelled_only_after_the_upstreams_101() {
     assert_eq!(upstream.until("early").await, "early");
 
     // Each direction closes by itself.
-    tokio::io::AsyncWriteExt::shutdown(&mut client.tcp).await.unwrap();
+    client.tcp.shutdown().await.unwrap();
     assert_eq!(upstream.rest().await, "");
     upstream.send("last words").await;
     drop(upstream);
@@ -134,4 +135,18 @@ async fn events_arrive_one_by_one_and_outlast_the_request_timeout() {
         }
     };
     futures_util::future::join_all(Pairing::all().map(watch)).await;
+}
+
+#[tokio::test]
+async fn the_last_words_of_a_tls_upstream_that_just_closes_arrive() {
+    let (backend, authority) = (RawServer::start().await, covey_testkit::Authority::generate());
+    let node =
+        Setup { upstream: &format!("tls {{ ca-cert {:?} }}", authority.cert), ..PLAIN }.start(&[backend.address]).await;
+    let mut client = Raw::open(node.http, UPGRADE).await;
+    let acceptor = tokio_rustls::TlsAcceptor::from(std::sync::Arc::new(authority.issue("127.0.0.1").server(&[])));
+    let mut upstream = acceptor.accept(backend.accept().await.tcp).await.unwrap();
+    assert!(upstream.read(&mut [0; 4096]).await.unwrap() > 0);
+    upstream.write_all(format!("{SWITCH}last words").as_bytes()).await.unwrap();
+    drop(upstream);
+    assert!(client.rest().await.ends_with("last words"));
 }

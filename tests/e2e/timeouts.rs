@@ -68,7 +68,10 @@ async fn a_client_that_stalls_in_its_body_gets_408_and_one_that_stops_reading_is
 #[tokio::test]
 async fn a_slow_upload_does_not_count_against_the_upstream() {
     let backend = Backend::named("app").await;
-    let node = Setup { upstream: "timeouts { read-secs 1 }", ..PLAIN }.start(&[backend.address]).await;
+    let node =
+        Setup { upstream: "timeouts { read-secs 1 }", route: "retry-policy { per-attempt-timeout 1000 }", ..PLAIN }
+            .start(&[backend.address])
+            .await;
     let mut client = Raw::open(node.http, "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\na").await;
     sleep(Duration::from_millis(1500)).await;
     client.send("b").await;

@@ -16,10 +16,20 @@ pub(super) fn scalar<'a>(cursor: &mut Cursor<'a>) -> Result<Spanned<'a>, Finding
         let hashes = &unprefixed[..unprefixed.len() - from_quote.len()];
         cursor.at += rest.len() - from_quote.len();
         Value::Text(string(cursor, start, (cursor.at > start).then_some(hashes))?)
+    } else if let Some(variable) = rest.strip_prefix("${").and_then(|_| bare_variable(rest)) {
+        cursor.at += variable.len();
+        Value::Text(variable.into())
     } else {
         word(cursor)?
     };
     Ok(Spanned { value, span: cursor.span_from(start) })
+}
+
+/// Not KDL, but how people write a number that comes from the environment: `worker-threads ${THREADS:-4}`.
+fn bare_variable(rest: &str) -> Option<&str> {
+    rest.find(|c: char| c == '}' || c.is_whitespace())
+        .filter(|&end| rest[end..].starts_with('}'))
+        .map(|end| &rest[..=end])
 }
 
 /// `raw` holds the hashes that close a raw string.

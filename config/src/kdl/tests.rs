@@ -2,7 +2,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::Report;
+use crate::source::Source;
 
 fn ours(nodes: &[Node<'_>]) -> String {
     let line = |node: &Node<'_>| {
@@ -34,7 +34,7 @@ fn theirs(document: &::kdl::KdlDocument) -> String {
 }
 
 fn error(source: &str) -> String {
-    Report::new("f", source, vec![parse(source).unwrap_err()]).to_string()
+    Source::single("f", source.into()).report(vec![parse(source).unwrap_err()]).to_string()
 }
 
 fn documents() -> impl Strategy<Value = String> {
@@ -81,7 +81,7 @@ proptest! {
         let (before, after) = source.split_at(source.floor_char_boundary(at.index(source.len() + 1)));
         let source = format!("{before}{damage}{}", if truncate { "" } else { after });
         if let Err(finding) = parse(&source) {
-            prop_assert!(Report::new("f", &source, vec![finding]).draw(false).contains("hint:"));
+            prop_assert!(Source::single("f", source.to_owned()).report(vec![finding]).draw(false).contains("hint:"));
         }
     }
 }

@@ -7,8 +7,10 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::ListenerTls;
+use crate::Kind;
 use crate::kdl::Value;
 use crate::reader::Block;
+use crate::unsupported::Risk;
 use crate::value::{Parsed, choice, expected, integer, seconds, seconds_or_zero, text};
 
 /// A port that clients connect to.
@@ -28,6 +30,8 @@ pub struct Listener {
     pub max_concurrent_streams: u32,
     /// Peers whose `X-Forwarded-*` headers are believed.
     pub trusted_proxies: Vec<IpNet>,
+    /// Takes this listener's requests that match no route.
+    pub default_route: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +58,8 @@ impl Listener {
             let hint = "list only the networks of the proxies in front of this listener";
             block.warn("trusted-proxies", "every client can forge its address", hint);
         }
+        let default_route = block.reference("default-route", Kind::Route);
+        block.lacks(Risk::GuardsAccess, &["namespace"]);
         Some(Self {
             id,
             address: address?,
@@ -64,15 +70,20 @@ impl Listener {
             keepalive_max_requests,
             max_concurrent_streams,
             trusted_proxies,
+            default_route,
         })
     }
 }
 
 fn protocol(block: &mut Block<'_>) -> Protocol {
-    let names = [("http", Protocol::Http), ("https", Protocol::Https), ("h2", Protocol::Https), ("h2c", Protocol::H2c)];
-    let has_tls = block.has("tls");
-    let protocol =
-        block.get("protocol", choice(&names)).unwrap_or(if has_tls { Protocol::Https } else { Protocol::Http });
+    let (https, has_tls) = (Some(Protocol::Https), block.has("tls"));
+    let names =
+        [("http", Some(Protocol::Http)), ("https", https), ("h2", https), ("h2c", Some(Protocol::H2c)), ("h3", None)];
+    let named = block.get("protocol", choice(&names));
+    if named == Some(None) {
+        block.lacks_value(Risk::Safe, "protocol", "h3", "this listener serves HTTP/2 and HTTP/1 over TCP");
+    }
+    let protocol = named.flatten().unwrap_or(if has_tls { Protocol::Https } else { Protocol::Http });
     match (protocol == Protocol::Https, has_tls) {
         (true, false) => {
             let hint = "add `tls { cert-file \"…\"; key-file \"…\" }`";

@@ -1,12 +1,16 @@
 //! The typed model. Each block's type stands beside the function that reads it.
 
 mod connection;
+mod filter;
+mod kong_route;
 mod limits;
 mod listener;
+mod matches;
 mod observability;
 mod policies;
 mod retry;
 mod route;
+mod routing;
 mod static_files;
 mod system;
 mod tls;
@@ -16,15 +20,22 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 pub use connection::*;
+pub use filter::*;
+pub use kong_route::*;
 pub use limits::*;
 pub use listener::*;
+pub use matches::*;
+pub(crate) use matches::{path as plain_path, request_target};
 pub use observability::*;
 pub use policies::*;
+pub(crate) use policies::{header_name, header_value};
 pub use retry::*;
 pub use route::*;
+pub use routing::*;
 pub use static_files::*;
 pub use system::*;
 pub use tls::*;
+pub(crate) use upstream::address as target_address;
 pub use upstream::*;
 
 use crate::document::parse_entry;
@@ -38,6 +49,8 @@ pub struct Config {
     pub system: Arc<System>,
     pub limits: Arc<Limits>,
     pub observability: Arc<Observability>,
+    pub routing: Arc<Routing>,
+    pub filters: Vec<Arc<Filter>>,
     pub listeners: Vec<Arc<Listener>>,
     /// In file order.
     pub routes: Vec<Arc<Route>>,
@@ -73,6 +86,8 @@ impl Config {
                 Item::System(system) => config.system = system,
                 Item::Limits(limits) => config.limits = limits,
                 Item::Observability(observability) => config.observability = observability,
+                Item::Routing(routing) => config.routing = routing,
+                Item::Filter(filter) => config.filters.push(filter),
                 Item::Listener(listener) => config.listeners.push(listener),
                 Item::Route(route) => config.routes.push(route),
                 Item::Upstream(upstream) => config.upstreams.push(upstream),
@@ -90,6 +105,8 @@ pub(crate) enum Item {
     System(Arc<System>),
     Limits(Arc<Limits>),
     Observability(Arc<Observability>),
+    Routing(Arc<Routing>),
+    Filter(Arc<Filter>),
     Listener(Arc<Listener>),
     Route(Arc<Route>),
     Upstream(Arc<Upstream>),
@@ -102,6 +119,8 @@ impl Item {
             Kind::System => Self::System(System::read(block).into()),
             Kind::Limits => Self::Limits(Limits::read(block).into()),
             Kind::Observability => Self::Observability(Observability::read(block).into()),
+            Kind::Routing => Self::Routing(Routing::read(block).into()),
+            Kind::Filter => Self::Filter(Filter::read(id, block)?.into()),
             Kind::Listener => Self::Listener(Listener::read(id, block)?.into()),
             Kind::Route => Self::Route(Route::read(id, block)?.into()),
             Kind::Upstream => Self::Upstream(Upstream::read(id, block).into()),

@@ -4,11 +4,15 @@ use std::path::{Path, PathBuf};
 
 use crate::kdl::Value;
 use crate::reader::Block;
+use crate::unsupported::Risk;
 use crate::value::{Parsed, bytes, choice, expected, file, flag, text};
 
 /// What a node records of its traffic.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Observability {
+    /// For the node's own log. Its flags outrank these two.
+    pub log_level: Option<LogLevel>,
+    pub log_format: Option<LogFormat>,
     pub access_log: Option<AccessLog>,
     /// What the name of every metric starts with, before an underscore.
     pub metrics_prefix: String,
@@ -30,20 +34,61 @@ pub enum AccessLogFormat {
     Combined,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogLevel {
+    Error,
+    Warn,
+    Info,
+    Debug,
+    Trace,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl LogLevel {
+    pub const NAMES: [(&str, Self); 5] = [
+        ("error", Self::Error),
+        ("warn", Self::Warn),
+        ("info", Self::Info),
+        ("debug", Self::Debug),
+        ("trace", Self::Trace),
+    ];
+}
+
+impl LogFormat {
+    pub const NAMES: [(&str, Self); 3] = [("text", Self::Text), ("pretty", Self::Text), ("json", Self::Json)];
+}
+
 impl Default for Observability {
     fn default() -> Self {
-        Self { access_log: None, metrics_prefix: "covey".into() }
+        Self { log_level: None, log_format: None, access_log: None, metrics_prefix: "covey".into() }
     }
 }
 
 impl Observability {
     pub(crate) fn read(block: &mut Block<'_>) -> Self {
-        let access_log = block.block("logging", |logging| logging.block("access-log", AccessLog::read));
-        let prefix = block.block("metrics", |metrics| metrics.get("prefix", prefix)).flatten();
-        Self {
-            access_log: access_log.flatten().flatten(),
-            metrics_prefix: prefix.unwrap_or(Self::default().metrics_prefix),
-        }
+        let mut settings = Self::default();
+        block.block("logging", |logging| {
+            settings.log_level = logging.get("level", choice(&LogLevel::NAMES));
+            settings.log_format = logging.get("format", choice(&LogFormat::NAMES));
+            settings.access_log = logging.block("access-log", AccessLog::read).flatten();
+            logging.always("timestamps");
+            logging.lacks(Risk::Safe, &["audit-log"]);
+            logging.lacks_with(Risk::Safe, "error-log", "a node logs to standard error");
+        });
+        block.block("metrics", |metrics| {
+            let advice = "metrics are always at /-/metrics on the admin port, and on any route with `builtin-handler \"metrics\"`";
+            metrics.get("prefix", prefix).into_iter().for_each(|prefix| settings.metrics_prefix = prefix);
+            metrics.lacks_with(Risk::Safe, "address|path", advice);
+            metrics.lacks(Risk::Safe, &["high-cardinality"]);
+            metrics.always("enabled");
+        });
+        block.lacks(Risk::Safe, &["tracing"]);
+        settings
     }
 }
 

@@ -5,8 +5,10 @@ use std::time::Duration;
 use http::{HeaderName, HeaderValue};
 
 use super::limits::body_size;
+use super::matches::path;
 use crate::kdl::Value;
 use crate::reader::Block;
+use crate::unsupported::Risk;
 use crate::value::{Parsed, expected, flag, seconds, text};
 
 /// Fields that describe one hop's connection or framing. Covey writes these itself.
@@ -19,6 +21,8 @@ pub struct Policies {
     pub timeout: Option<Duration>,
     /// Takes the place of the one in `limits`.
     pub max_body_size: Option<u64>,
+    /// Takes the place of the whole forwarded path.
+    pub rewrite_path: Option<String>,
     pub security_headers: bool,
     pub request_headers: HeaderEdits,
     pub response_headers: HeaderEdits,
@@ -38,6 +42,7 @@ impl Default for Policies {
         Self {
             timeout: None,
             max_body_size: None,
+            rewrite_path: None,
             security_headers: true,
             request_headers: HeaderEdits::default(),
             response_headers: HeaderEdits::default(),
@@ -47,7 +52,11 @@ impl Default for Policies {
 
 impl Policies {
     pub(crate) fn read(block: &mut Block<'_>) -> Self {
+        block.lacks(Risk::Safe, &["buffer-requests", "buffer-responses", "cache"]);
+        block.lacks_with(Risk::Safe, "failure-mode", "it is for agents, which Covey lacks");
+        block.lacks(Risk::GuardsAccess, &["rate-limit"]);
         Self {
+            rewrite_path: block.get("rewrite-path", path),
             timeout: block.get("timeout-secs", seconds),
             max_body_size: block.get("max-body-size|max-body-size-bytes", body_size),
             security_headers: block.get("security-headers", flag).unwrap_or(true),

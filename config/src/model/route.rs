@@ -1,16 +1,14 @@
 //! The `route` block.
 
-use std::net::Ipv6Addr;
 use std::sync::Arc;
 
-use http::Method;
-
-use super::upstream::is_host_name;
-use super::{Policies, RetryPolicy, StaticFiles};
+use super::{KongRoute, Matches, Policies, RetryPolicy, StaticFiles};
+use crate::Kind;
 use crate::kdl::Value;
 use crate::problem::Finding;
 use crate::reader::Block;
-use crate::value::{self, Parsed, choice, expected, flag, integer, text};
+use crate::unsupported::Risk;
+use crate::value::{Parsed, choice, expected, flag, integer};
 
 const NORMAL_PRIORITY: i32 = 50;
 
@@ -20,12 +18,21 @@ pub struct Route {
     pub id: Arc<str>,
     /// Higher wins.
     pub priority: i32,
-    pub matches: Matches,
+    pub conditions: Conditions,
     pub service: Service,
+    /// The ids of filters, in order.
+    pub filters: Vec<String>,
     pub policies: Policies,
     pub retry_policy: Option<RetryPolicy>,
     /// Whether a request to upgrade to a WebSocket is passed on as one.
     pub websocket: bool,
+}
+
+/// Which requests a route takes, in either dialect.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Conditions {
+    Matches(Matches),
+    Kong(KongRoute),
 }
 
 /// What answers a route's requests.
@@ -44,36 +51,36 @@ pub enum Builtin {
     Metrics,
     Version,
     NotFound,
-}
-
-/// Conditions that must all hold. None at all matches every request.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Matches {
-    pub path: Option<String>,
-    pub path_prefix: Option<String>,
-    /// Alternatives.
-    pub hosts: Vec<HostPattern>,
-    /// Alternatives.
-    pub methods: Vec<Method>,
-}
-
-/// In lower case, without a port or a trailing dot.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum HostPattern {
-    Exact(String),
-    /// Exactly one label in front of this name.
-    SubdomainOf(String),
+    Unavailable,
 }
 
 impl Route {
     pub(crate) fn read(id: Arc<str>, block: &mut Block<'_>) -> Option<Self> {
         let priority = block.get("priority", priority).unwrap_or(NORMAL_PRIORITY);
-        let matches = block.block("matches", Matches::read).unwrap_or_default();
-        let service = service(block);
+        let matches = block.block("matches", Matches::read);
+        let kong = block.block("kong", KongRoute::read);
+        if matches.is_some() && kong.is_some() {
+            block.reject("kong", "a route cannot have both `matches` and `kong`", "keep one");
+        }
+        let conditions = kong.map_or(Conditions::Matches(matches.unwrap_or_default()), Conditions::Kong);
+        let (service, filters) = (service(block), block.references("filters", Kind::Filter));
         let policies = block.block("policies", Policies::read).unwrap_or_default();
         let retry_policy = block.block("retry-policy", RetryPolicy::read);
-        let websocket = block.get("websocket", flag).unwrap_or(true);
-        Some(Self { id, priority, matches, service: service?, policies, retry_policy, websocket })
+        let websocket = websocket(block).unwrap_or(true);
+        block.lacks(Risk::Safe, &["cache", "circuit-breaker", "error-pages", "fallback", "shadow"]);
+        block.lacks(
+            Risk::GuardsAccess,
+            &["a2a", "agents", "api-schema", "inference", "mcp", "waf-enabled", "websocket-inspection"],
+        );
+        Some(Self { id, priority, conditions, service: service?, filters, policies, retry_policy, websocket })
+    }
+
+    pub fn matches(&self) -> Option<&Matches> {
+        if let Conditions::Matches(matches) = &self.conditions { Some(matches) } else { None }
+    }
+
+    pub fn kong(&self) -> Option<&KongRoute> {
+        if let Conditions::Kong(kong) = &self.conditions { Some(kong) } else { None }
     }
 
     pub fn upstream(&self) -> Option<&str> {
@@ -86,19 +93,11 @@ impl Route {
 
 fn service(block: &mut Block<'_>) -> Option<Service> {
     const KEYS: [&str; 3] = ["upstream", "static-files", "builtin-handler"];
-    let handlers = [
-        ("health", Builtin::Health),
-        ("ready", Builtin::Ready),
-        ("metrics", Builtin::Metrics),
-        ("version", Builtin::Version),
-        ("status", Builtin::Version),
-        ("not-found", Builtin::NotFound),
-    ];
-    let upstream = block.get(KEYS[0], value::id).map(Service::Upstream);
+    let upstream = block.reference(KEYS[0], Kind::Upstream).map(Service::Upstream);
     let files = block.block(KEYS[1], StaticFiles::read).flatten().map(|files| Service::Static(files.into()));
-    let builtin = block.get(KEYS[2], choice(&handlers)).map(Service::Builtin);
+    let builtin = builtin(block).map(Service::Builtin);
 
-    let types = [("web", KEYS[0]), ("api", KEYS[0]), ("static", KEYS[1]), ("builtin", KEYS[2])];
+    let types = [("web", KEYS[0]), ("api", KEYS[0]), ("inference", KEYS[0]), ("static", KEYS[1]), ("builtin", KEYS[2])];
     let declared = block.get("service-type", choice(&types));
     match KEYS.into_iter().filter(|key| block.has(key)).collect::<Vec<_>>()[..] {
         [] => {
@@ -117,44 +116,39 @@ fn service(block: &mut Block<'_>) -> Option<Service> {
     upstream.or(files).or(builtin)
 }
 
-impl Matches {
-    fn read(block: &mut Block<'_>) -> Self {
-        Self {
-            path: block.get("path", path),
-            path_prefix: block.get("path-prefix", path),
-            hosts: block.list("host", host_pattern),
-            methods: block.list("method", method),
-        }
+fn builtin(block: &mut Block<'_>) -> Option<Builtin> {
+    use Builtin::{Health, Metrics, NotFound, Ready, Unavailable, Version};
+    let ours = [
+        ("health", Health),
+        ("ready", Ready),
+        ("metrics", Metrics),
+        ("version", Version),
+        ("status", Version),
+        ("not-found", NotFound),
+        ("unavailable", Unavailable),
+    ];
+    let lacking = ["config", "upstreams", "cache-purge", "cache-stats"].map(|name| (name, name));
+    let handler = block
+        .get("builtin-handler", |value| choice(&lacking)(value).map(Err).or_else(|_| choice(&ours)(value).map(Ok)))?;
+    if let Err(name) = handler {
+        block.lacks_value(Risk::Safe, "builtin-handler", name, "this route answers 404; see the admin API");
     }
+    Some(handler.unwrap_or(NotFound))
+}
+
+fn websocket(block: &mut Block<'_>) -> Option<bool> {
+    let long_form = |options: &mut Block<'_>| {
+        options.lacks(
+            Risk::Safe,
+            &["max-connections-per-ip", "max-message-size-bytes", "ping-interval-secs", "ping-timeout-secs"],
+        );
+        options.get("enabled", flag)
+    };
+    if block.is_block("websocket") { block.block("websocket", long_form)? } else { block.get("websocket", flag) }
 }
 
 fn priority(value: &Value<'_>) -> Parsed<i32> {
     let named = [("critical", 1000), ("high", 100), ("normal", NORMAL_PRIORITY), ("low", 10), ("background", 1)];
     let priority = integer(i32::MIN..=i32::MAX)(value).or_else(|_| choice(&named)(value));
     priority.or_else(|_| expected("a whole number, or one of critical, high, normal, low and background"))
-}
-
-fn path(value: &Value<'_>) -> Parsed<String> {
-    match text(value) {
-        Ok(path) if path.contains(['?', '#']) => expected("a path alone, without `?` or `#`"),
-        Ok(path) if path.starts_with('/') => Ok(path.to_owned()),
-        _ => expected("a path that starts with `/`, such as \"/api/\""),
-    }
-}
-
-pub(crate) fn host_pattern(value: &Value<'_>) -> Parsed<HostPattern> {
-    let written = text(value).unwrap_or_default().to_ascii_lowercase();
-    let host = written.strip_suffix('.').unwrap_or(&written);
-    let is_ipv6 =
-        || host.strip_prefix('[').and_then(|h| h.strip_suffix(']')).is_some_and(|h| h.parse::<Ipv6Addr>().is_ok());
-    match host.strip_prefix("*.") {
-        Some(parent) if is_host_name(parent) => Ok(HostPattern::SubdomainOf(parent.to_owned())),
-        None if is_host_name(host) || is_ipv6() => Ok(HostPattern::Exact(host.to_owned())),
-        _ => expected("an ASCII host name with no scheme or port, such as \"api.example.com\" or \"*.example.com\""),
-    }
-}
-
-fn method(value: &Value<'_>) -> Parsed<Method> {
-    let method = text(value).unwrap_or_default().to_ascii_uppercase().parse();
-    method.or_else(|_| expected("one method in each pair of quotes, such as \"GET\" \"POST\""))
 }

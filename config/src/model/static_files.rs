@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::policies::header_value;
 use crate::kdl::Value;
 use crate::reader::Block;
+use crate::unsupported::Risk;
 use crate::value::{Parsed, expected, file, flag, text};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,6 +34,7 @@ impl StaticFiles {
         let cache_control = block.get("cache-control", header_value).unwrap_or_else(|| "public, max-age=3600".into());
         let allowed_extensions = block.list("allowed-extensions", extension);
         let mime_types = block.block("mime-types", |pairs| pairs.pairs(extension, header_value)).unwrap_or_default();
+        block.lacks(Risk::Safe, &["compress", "directory-listing"]);
         Some(Self { root: root?, index, fallback, strip_prefix, cache_control, allowed_extensions, mime_types })
     }
 }

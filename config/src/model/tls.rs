@@ -5,11 +5,12 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use super::HostPattern;
-use super::route::host_pattern;
+use super::matches::host_pattern;
 use super::upstream::is_host_name;
 use crate::kdl::Value;
 use crate::problem::Finding;
 use crate::reader::Block;
+use crate::unsupported::Risk;
 use crate::value::{Parsed, choice, expected, file, flag, text};
 
 /// Each suite's registered name, other common name, number and version.
@@ -74,13 +75,20 @@ pub struct UpstreamTls {
 impl ListenerTls {
     pub(crate) fn read(block: &mut Block<'_>) -> Self {
         let default = KeyPair::read(block);
-        let by_name = block.blocks("sni", |sni| NamedKeyPair {
+        let named = |sni: &mut Block<'_>| NamedKeyPair {
             files: KeyPair::read(sni),
-            hostnames: sni.list("hostnames", host_pattern),
-        });
+            hostnames: sni.list("hostnames|priority-hostnames", host_pattern),
+        };
+        let mut by_name = block.blocks("sni", named);
+        by_name.extend(block.blocks("additional-certs", |list| list.blocks("sni-cert", named)).concat());
+        block.always("allow-sni-overlaps");
+        block.lacks(Risk::Safe, &["ocsp-stapling", "sni-certs"]);
         let min = block.get("min-version", version).unwrap_or(TlsVersion::V1_2);
         let versions = min..=block.get("max-version", version).unwrap_or(TlsVersion::V1_3);
-        let suites = block.list("cipher-suite|cipher-suites", cipher_suite);
+        let suites = match block.is_block("cipher-suites") {
+            true => block.block("cipher-suites", |items| items.list("-", cipher_suite)).unwrap_or_default(),
+            false => block.list("cipher-suite|cipher-suites", cipher_suite),
+        };
         if versions.is_empty() {
             block.reject("max-version", "`max-version` is below `min-version`", "swap them, or remove one");
         } else if !suites.is_empty() && !suites.iter().any(|(_, version)| versions.contains(version)) {
@@ -107,10 +115,10 @@ impl UpstreamTls {
             let message = "`client-cert` and `client-key` go together";
             block.report(Finding::error(block.span(), message).hint("add the other one"));
         }
-        let insecure_skip_verify = block.switch("insecure-skip-verify");
+        let insecure_skip_verify = block.switch("insecure-skip-verify") | (block.get("verify", flag) == Some(false));
         if insecure_skip_verify {
             let message = "insecure-skip-verify lets anyone on the way pose as this upstream";
-            block.warn("insecure-skip-verify", message, "name its authority with `ca-cert` instead");
+            block.warn("insecure-skip-verify|verify", message, "name its authority with `ca-cert` instead");
         }
         Self { sni, ca_cert, client: client.map(|(cert, key)| KeyPair { cert, key }), insecure_skip_verify }
     }
@@ -118,6 +126,11 @@ impl UpstreamTls {
 
 impl KeyPair {
     fn read(block: &mut Block<'_>) -> Self {
+        block.lacks_with(
+            Risk::Safe,
+            "acme",
+            "have an ACME client write `cert-file` and `key-file`; renewals are picked up",
+        );
         Self {
             cert: block.require("cert-file", "\"/etc/covey/site.crt\"", file).unwrap_or_default(),
             key: block.require("key-file", "\"/etc/covey/site.key\"", file).unwrap_or_default(),

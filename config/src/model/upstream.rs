@@ -9,6 +9,7 @@ use super::{ConnectionPool, HttpVersions, RetryBudget, Timeouts, UpstreamTls};
 use crate::kdl::Value;
 use crate::problem::{Finding, Span};
 use crate::reader::Block;
+use crate::unsupported::Risk;
 use crate::value::{Parsed, choice, expected, integer, text};
 
 /// A pool of servers that do the same job.
@@ -17,6 +18,8 @@ pub struct Upstream {
     pub id: Arc<str>,
     pub targets: Vec<Target>,
     pub load_balancing: LoadBalancing,
+    /// The `Host` of requests that do not bring their own. Absent means the target's address.
+    pub host_header: Option<String>,
     pub timeouts: Timeouts,
     pub pool: ConnectionPool,
     pub tls: Option<UpstreamTls>,
@@ -45,11 +48,12 @@ pub enum LoadBalancing {
 
 impl Upstream {
     pub(crate) fn read(id: Arc<str>, block: &mut Block<'_>) -> Self {
-        let algorithms = [("round_robin", LoadBalancing::RoundRobin)];
+        block.lacks(Risk::Safe, &["circuit-breaker", "health-check", "load-balancing"]);
         Self {
             id,
             targets: targets(block),
-            load_balancing: block.get("load-balancing", choice(&algorithms)).unwrap_or(LoadBalancing::RoundRobin),
+            load_balancing: LoadBalancing::RoundRobin,
+            host_header: block.get("host-header", super::policies::header_value),
             timeouts: block.block("timeouts", Timeouts::read).unwrap_or_default(),
             pool: block.block("connection-pool", ConnectionPool::read).unwrap_or_default(),
             tls: block.block("tls", UpstreamTls::read),
@@ -71,10 +75,15 @@ impl fmt::Display for Address {
 fn targets(block: &mut Block<'_>) -> Vec<Target> {
     let mut found = block.blocks("target", target);
     found.extend(block.blocks("targets", |list| list.blocks("target", target)).into_iter().flatten());
-    if found.is_empty() {
+    let plain = |address, span| Some((Target { address, weight: 1 }, span));
+    found.extend(block.list("address", address).into_iter().map(|address| plain(address, block.span_of("address"))));
+    let discovered = block.block("discovery", discovery);
+    found.extend(discovered.iter().flatten().map(|address| plain(address.clone(), block.span_of("discovery"))));
+    if found.is_empty() && discovered.is_none() && !block.has("address") {
         let message = format!("{} has no target", block.title());
         block.report(Finding::error(block.span(), message).hint("add a line such as `target \"127.0.0.1:3000\"`"));
     }
+    found.sort_by_key(|target| target.as_ref().map(|(_, span)| span.start));
     let mut seen = HashSet::new();
     for (target, span) in found.iter().flatten() {
         if !seen.insert(&target.address) {
@@ -85,16 +94,42 @@ fn targets(block: &mut Block<'_>) -> Vec<Target> {
     found.into_iter().flatten().map(|(target, _)| target).collect()
 }
 
+/// Only `static` names any target.
+fn discovery(block: &mut Block<'_>) -> Vec<Address> {
+    let kinds = ["static", "dns", "dns-srv", "consul", "kubernetes", "file"].map(|kind| (kind, kind));
+    match block.argument(choice(&kinds)) {
+        Some("static") if block.has("backends") => {
+            block.skip("refresh-interval");
+            return block.list("backends", address);
+        }
+        Some("static") => _ = block.require("backends", "\"10.0.0.1:8080\"", address),
+        Some(kind) => block.report(Risk::Safe.finding(
+            block.span(),
+            &format!("discovery by {kind}"),
+            "without a `target`, this upstream answers 503",
+        )),
+        None if block.node().arguments.is_empty() => {
+            block.report(
+                Finding::error(block.span(), "`discovery` has no kind").hint("write `discovery \"static\" { … }`"),
+            );
+        }
+        None => {}
+    }
+    block.ignore_the_rest();
+    Vec::new()
+}
+
 fn target(block: &mut Block<'_>) -> Option<(Target, Span)> {
     let address = match block.node().arguments.is_empty() {
         true => block.require("address", "\"127.0.0.1:3000\"", address),
         false => block.argument(address),
     };
     let weight = block.get("weight", integer(1..=u16::MAX)).unwrap_or(1);
+    block.lacks(Risk::Safe, &["max-requests", "metadata"]);
     Some((Target { address: address?, weight }, block.span_of("address")))
 }
 
-fn address(value: &Value<'_>) -> Parsed<Address> {
+pub(crate) fn address(value: &Value<'_>) -> Parsed<Address> {
     let text = text(value).unwrap_or_default();
     if text.contains("://") {
         return expected("a host and a port, without a scheme or a path");

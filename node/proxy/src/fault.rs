@@ -40,6 +40,7 @@ faults! {
     PreconditionFailed = 412 "precondition_failed" "The file has changed",
     BodyTooLarge = 413 "body_too_large" "The request body is too large",
     TargetTooLong = 414 "uri_too_long" "The request line is too long",
+    HttpsRequired = 426 "https_required" "Please use HTTPS",
     HeadersTooLarge = 431 "headers_too_large" "The request headers are too large",
     ClientLeft = 499 "client_closed" "The client closed the connection",
     FileUnreadable = 500 "file_error" "The file could not be read",

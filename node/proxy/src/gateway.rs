@@ -33,6 +33,17 @@ pub struct Options {
     pub other_metrics: Box<dyn Fn() -> Vec<Family> + Send + Sync>,
 }
 
+#[derive(Debug, Default)]
+pub struct RouteCacheStats {
+    pub workers: usize,
+    pub entries: usize,
+    pub capacity: usize,
+    pub hits: u64,
+    pub misses: u64,
+    pub evictions: u64,
+    pub hits_by_route: HashMap<Arc<str>, u64>,
+}
+
 /// Serves requests on threads of its own. Lookups and the watching of files run on the caller's runtime.
 pub struct Gateway {
     node: Arc<Node>,
@@ -118,6 +129,25 @@ impl Gateway {
     /// What a route with this handler would answer.
     pub async fn page(&self, handler: Builtin) -> Option<Page> {
         self.node.page(handler).await
+    }
+
+    /// The route caches of all workers together, since the last revision.
+    pub async fn route_cache_stats(&self) -> RouteCacheStats {
+        let active = self.node.active_workers.load(Relaxed);
+        let of_workers =
+            self.node.on_every_worker(|worker| (worker.view().plan.clone(), worker.view().cache_stats())).await;
+        let mut total = RouteCacheStats::default();
+        for (plan, stats) in of_workers.into_iter().take(active) {
+            let routes = plan.config.routes.iter().zip(&stats.hits_by_route).filter(|(_, hits)| **hits > 0);
+            routes.for_each(|(route, hits)| *total.hits_by_route.entry(route.id.clone()).or_default() += hits);
+            total.workers += 1;
+            total.entries += stats.entries;
+            total.capacity += stats.capacity;
+            total.hits += stats.hits;
+            total.misses += stats.misses;
+            total.evictions += stats.evictions;
+        }
+        total
     }
 
     pub fn reopen_access_log(&self) {

@@ -61,7 +61,7 @@ pub(crate) fn to_io(error: h2::Error) -> io::Error {
     let is_refusal = error.reason() == Some(h2::Reason::REFUSED_STREAM)
         || (error.is_go_away() && error.reason() == Some(h2::Reason::NO_ERROR));
     if error.is_remote() && is_refusal {
-        io::Error::new(io::ErrorKind::ConnectionRefused, error)
+        io::Error::new(io::ErrorKind::ConnectionRefused, "the stream was refused unread")
     } else if error.is_library() && error.reason() != Some(h2::Reason::CANCEL) {
         malformed(error)
     } else {

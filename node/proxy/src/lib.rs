@@ -24,7 +24,7 @@ mod watchdog;
 mod wire;
 mod worker;
 
-pub use gateway::{Gateway, Options};
+pub use gateway::{Gateway, Options, RouteCacheStats};
 pub use node::Page;
 pub use plan::BuildError;
 pub use record::{Family, MetricKind};

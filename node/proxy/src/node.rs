@@ -61,11 +61,11 @@ impl Node {
         join_all(results).await.into_iter().flatten().collect()
     }
 
-    /// Nothing for the handler whose answer is that there is nothing.
+    /// Nothing for the handlers whose answer is an error.
     pub async fn page(self: &Arc<Self>, handler: Builtin) -> Option<Page> {
         let not_ready = |reason| (StatusCode::SERVICE_UNAVAILABLE, json!({ "status": "not_ready", "reason": reason }));
         let (status, body) = match handler {
-            Builtin::NotFound => return None,
+            Builtin::NotFound | Builtin::Unavailable => return None,
             Builtin::Metrics => return Some(self.metrics().await),
             Builtin::Health => (StatusCode::OK, json!({ "status": "healthy" })),
             Builtin::Ready if self.is_leaving.load(Relaxed) => not_ready("shutting down"),

@@ -67,7 +67,7 @@ impl Plan {
         };
         Ok(Self {
             revision,
-            router: Router::new(&config.routes),
+            router: Router::new(&config),
             endpoints: config
                 .listeners
                 .iter()

@@ -1,12 +1,14 @@
 //! One worker's handles on a plan. They are counted without atomics, so that workers do not contend for a hot route.
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use covey_config::{self as config, Limits, TraceIdFormat};
-use covey_router::Request;
+use covey_router::{Cache, CacheStats, Connection, Request, Rewrite};
 
+use crate::client::Peer;
 use crate::message::RequestHead;
 use crate::plan::Plan;
 use crate::record::{AccessLog, RouteTally, UpstreamTally};
@@ -18,6 +20,7 @@ pub(crate) struct View {
     pub settings: Rc<Settings>,
     /// In the config's order, each filled when it first matches.
     routes: Vec<OnceCell<Rc<Route>>>,
+    cache: RefCell<Cache>,
 }
 
 /// What applies to every request.
@@ -43,13 +46,39 @@ impl View {
     pub fn new(plan: Arc<Plan>) -> Self {
         let (config, access_log) = (&plan.config, plan.access_log.clone());
         let settings = Settings { limits: *config.limits, trace_id_format: config.system.trace_id_format, access_log };
-        Self { settings: settings.into(), routes: vec![OnceCell::new(); config.routes.len()], plan }
+        Self {
+            settings: settings.into(),
+            routes: vec![OnceCell::new(); config.routes.len()],
+            cache: Cache::new(config.system.route_cache_size).into(),
+            plan,
+        }
     }
 
-    pub fn route(&self, worker: &Worker, head: &RequestHead) -> Option<Rc<Route>> {
-        let index =
-            self.plan.router.find(Request { method: &head.method, host: head.host(), path: head.target.path() })?;
-        Some(self.routes[index].get_or_init(|| self.resolve(worker, &self.plan.config.routes[index]).into()).clone())
+    /// With the path to send upstream, if that is not the request's own.
+    pub fn route(
+        &self,
+        peer: &Peer,
+        client_ip: IpAddr,
+        head: &RequestHead,
+    ) -> Option<(Rc<Route>, Option<Box<Rewrite>>)> {
+        let connection = Connection {
+            listener: &peer.listener().id,
+            is_tls: peer.endpoint.tls.is_some(),
+            sni: peer.sni.get().map(|name| &**name),
+            client: SocketAddr::new(client_ip, peer.port),
+            local: peer.local,
+        };
+        let (path, query) = (head.target.path(), head.target.query().unwrap_or_default());
+        let request =
+            Request { method: &head.method, host: head.host(), path, query, headers: &head.fields, connection };
+        let found = self.plan.router.find(&request, &mut self.cache.borrow_mut())?;
+        let route = self.routes[found.route]
+            .get_or_init(|| self.resolve(&peer.worker, &self.plan.config.routes[found.route]).into());
+        Some((route.clone(), self.plan.router.rewrite(found, &request).map(Box::new)))
+    }
+
+    pub fn cache_stats(&self) -> CacheStats {
+        self.cache.borrow().stats()
     }
 
     fn resolve(&self, worker: &Worker, config: &Arc<config::Route>) -> Route {

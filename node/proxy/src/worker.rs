@@ -115,7 +115,10 @@ impl Worker {
     }
 
     fn serve(self: &Rc<Self>, Accepted { tcp, address, endpoint, ticket }: Accepted, count: Arc<AtomicUsize>) {
-        let (id, peer) = (self.next_peer.get(), Rc::new(Peer::new(self.clone(), endpoint, address)));
+        let local_ip =
+            Some(endpoint.address).filter(|bound| !bound.ip().is_unspecified()).or_else(|| tcp.local_addr().ok());
+        let peer = Rc::new(Peer::new(self.clone(), endpoint, address, local_ip.unwrap_or(address).ip()));
+        let id = self.next_peer.get();
         self.next_peer.set(id + 1);
         self.peers.borrow_mut().insert(id, peer.clone());
         if self.is_outdated(&peer) {

@@ -1,83 +1,123 @@
 //! Finds the route for a request. Pure: no I/O, no clock.
 //!
-//! Routes rank by priority, then specificity, then the longer prefix, then their order in the file. The first in that
-//! order whose conditions all hold wins.
+//! Routes of every dialect compile to [`Rule`]s: lists of conditions, in one order of rank. The first rule whose
+//! conditions all hold wins. An index by host and path keeps all but a few rules from being looked at, and a [`Cache`]
+//! spares even that.
 
-mod host;
+mod cache;
+mod compile;
+mod condition;
+mod expression;
+mod forward;
+mod index;
 pub mod path;
+mod regex_set;
+mod request;
+mod shadow;
+mod trie;
 
-use std::cmp::Reverse;
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use covey_config::{HostPattern, Route};
-use http::Method;
-
-/// What routing looks at.
-#[derive(Clone, Copy, Debug)]
-pub struct Request<'a> {
-    pub method: &'a Method,
-    /// As the client sent it, with any port. Empty if it sent none.
-    pub host: &'a [u8],
-    /// As it is forwarded: see [`path::resolve_dots`].
-    pub path: &'a [u8],
-}
+pub use cache::{Cache, CacheStats};
+pub use compile::specificity;
+pub use condition::Condition;
+use covey_config::{Config, Route};
+pub use forward::Rewrite;
+use index::Index;
+use request::Facts;
+pub use request::{Connection, Headers, Request, query_values, split_port};
 
 /// The routes of one revision, ready for matching.
 #[derive(Debug, Default)]
 pub struct Router {
-    ranked: Vec<Compiled>,
+    routes: Vec<Arc<Route>>,
+    rules: Vec<Rule>,
+    index: Index,
+    default_route: Option<usize>,
+    listener_defaults: HashMap<Arc<str>, usize>,
+}
+
+/// One way to match a route. A Kong route has one for each path, since each ranks by itself.
+#[derive(Debug)]
+pub struct Rule {
+    /// The route's position in the config.
+    pub route: usize,
+    pub conditions: Box<[Condition]>,
+    /// Whether it looks at more than the method, the host and the path.
+    is_dynamic: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Match {
+    /// The route's position in the config.
+    pub route: usize,
+    /// The rule's rank. Absent when no rule matched, and this is a default route.
+    pub rule: Option<usize>,
+}
+
+/// What became of one rule when a request was routed.
+#[derive(Clone, Copy, Debug)]
+pub enum Verdict<'a> {
+    Failed(&'a Condition),
+    Matched,
+    NotEvaluated,
 }
 
 impl Router {
-    pub fn new<'a>(routes: impl IntoIterator<Item = &'a Arc<Route>>) -> Self {
-        let mut ranked: Vec<_> = routes.into_iter().cloned().enumerate().map(Compiled::new).collect();
-        ranked.sort_by_key(|compiled| {
-            let prefix_length = compiled.prefix.as_ref().map_or(0, Vec::len);
-            Reverse((compiled.route.priority, specificity(&compiled.route), prefix_length))
+    pub fn new(config: &Config) -> Self {
+        let position =
+            |id: &Option<String>| id.as_ref().and_then(|id| config.routes.iter().position(|route| *route.id == **id));
+        let default_route = position(&config.routing.default_route);
+        let listeners = config.listeners.iter();
+        let listener_defaults: HashMap<_, _> =
+            listeners.filter_map(|one| Some((one.id.clone(), position(&one.default_route)?))).collect();
+        let mut router = Self { routes: config.routes.clone(), default_route, listener_defaults, ..Self::default() };
+
+        let mut rules = compile::rules(config);
+        // With no conditions, a default route would outrank the routes of low priority instead of waiting for them.
+        rules.retain(|rule| !rule.conditions.is_empty() || !router.is_default(rule.route));
+        (router.index, router.rules) = (Index::new(&rules), rules);
+        router
+    }
+
+    pub fn find(&self, request: &Request<'_>, cache: &mut Cache) -> Option<Match> {
+        let rule = cache.find(self, request);
+        rule.map(|rank| Match { route: self.rules[rank].route, rule: Some(rank) }).or_else(|| self.fall_back(request))
+    }
+
+    /// What [`Self::find`] gives, by trying every rule in order, with a verdict for each.
+    pub fn explain(&self, request: &Request<'_>) -> (Option<Match>, Vec<Verdict<'_>>) {
+        let (facts, mut winner) = (Facts::new(request), None);
+        let verdicts = self.rules.iter().enumerate().map(|(rank, rule)| {
+            if winner.is_some() {
+                return Verdict::NotEvaluated;
+            }
+            let failed = rule.conditions.iter().find(|condition| !condition.holds(&facts));
+            winner = failed.is_none().then_some(Match { route: rule.route, rule: Some(rank) });
+            failed.map_or(Verdict::Matched, Verdict::Failed)
         });
-        Self { ranked }
+        let verdicts = verdicts.collect();
+        (winner.or_else(|| self.fall_back(request)), verdicts)
     }
 
-    /// The winning route's position in the list that the router was made from.
-    pub fn find(&self, request: Request<'_>) -> Option<usize> {
-        let (host, path) = (host::name(request.host), path::canonical(request.path));
-        self.ranked.iter().find(|route| route.accepts(request.method, host, &path)).map(|route| route.position)
+    /// In order of rank.
+    pub fn rules(&self) -> &[Rule] {
+        &self.rules
+    }
+
+    pub fn is_default(&self, route: usize) -> bool {
+        self.default_route == Some(route) || self.listener_defaults.values().any(|&default| default == route)
+    }
+
+    fn fall_back(&self, request: &Request<'_>) -> Option<Match> {
+        let route = self.listener_defaults.get(request.connection.listener).copied().or(self.default_route)?;
+        Some(Match { route, rule: None })
     }
 }
 
-/// Breaks ties between routes of one priority: the sum of a score for each kind of condition.
-pub fn specificity(route: &Route) -> u32 {
-    let matches = &route.matches;
-    let scores = [
-        (matches.path.is_some(), 1000),
-        (matches.path_prefix.is_some(), 100),
-        (!matches.hosts.is_empty(), 50),
-        (!matches.methods.is_empty(), 10),
-    ];
-    scores.into_iter().filter(|(present, _)| *present).map(|(_, score)| score).sum()
-}
-
-#[derive(Debug)]
-struct Compiled {
-    position: usize,
-    route: Arc<Route>,
-    /// In canonical form, like the paths they are compared with.
-    path: Option<Vec<u8>>,
-    prefix: Option<Vec<u8>>,
-}
-
-impl Compiled {
-    fn new((position, route): (usize, Arc<Route>)) -> Self {
-        let canonical = |path: &Option<String>| path.as_ref().map(|path| path::canonical(path.as_bytes()).into_owned());
-        Self { position, path: canonical(&route.matches.path), prefix: canonical(&route.matches.path_prefix), route }
-    }
-
-    fn accepts(&self, method: &Method, host: &[u8], path: &[u8]) -> bool {
-        let matches = &self.route.matches;
-        let accepts_host = |pattern: &HostPattern| host::matches(pattern, host);
-        self.path.as_ref().is_none_or(|exact| exact == path)
-            && self.prefix.as_ref().is_none_or(|prefix| path.starts_with(prefix))
-            && (matches.methods.is_empty() || matches.methods.contains(method))
-            && (matches.hosts.is_empty() || matches.hosts.iter().any(accepts_host))
+impl Rule {
+    fn holds(&self, facts: &Facts<'_>) -> bool {
+        self.conditions.iter().all(|condition| condition.holds(facts))
     }
 }

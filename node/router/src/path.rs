@@ -1,9 +1,12 @@
 //! The two forms of a request's path: the one forwarded and the one matched.
 //!
-//! The path matched is derived from the path forwarded, so no spelling of a path is routed as one resource and served
-//! as another.
+//! The path matched is derived from the path forwarded, so a request is never routed by segments that its upstream does
+//! not get.
 
 use std::borrow::Cow;
+
+/// Escapes of these mean something else than the characters do.
+const RESERVED: &[u8] = b"%:/?#[]@!$&'()*+,;=";
 
 /// The path to forward: as sent, with `.` and `..` segments resolved (RFC 3986, 5.2.4), escaped ones included.
 pub fn resolve_dots(path: &[u8]) -> Cow<'_, [u8]> {
@@ -35,7 +38,7 @@ pub fn canonical(path: &[u8]) -> Cow<'_, [u8]> {
     while let Some(&first) = rest.first() {
         let escape = unescape(rest);
         match escape {
-            Some(byte) if b"%:/?#[]@!$&'()*+,;=".contains(&byte) => out.extend(rest[..3].to_ascii_uppercase()),
+            Some(byte) if RESERVED.contains(&byte) => out.extend(rest[..3].to_ascii_uppercase()),
             Some(byte) => out.push(byte),
             None if first == b'/' && out.ends_with(b"/") => {}
             None => out.push(first),
@@ -45,8 +48,33 @@ pub fn canonical(path: &[u8]) -> Cow<'_, [u8]> {
     Cow::Owned(out)
 }
 
+/// Makes a path fit to send. A canonical one holds only escapes of reserved characters, so any other `%` in it is
+/// escaped, or else it would be decoded a second time. One from a config, `as_written`, keeps all its escapes.
+pub(crate) fn escape(path: &[u8], as_written: bool) -> Vec<u8> {
+    let mut escaped = Vec::with_capacity(path.len());
+    for (at, &byte) in path.iter().enumerate() {
+        let is_escape = || unescape(&path[at..]).is_some_and(|hidden| as_written || RESERVED.contains(&hidden));
+        match byte.is_ascii_alphanumeric() || b"-._~:/[]@!$&'()*+,;=".contains(&byte) || is_escape() {
+            true => escaped.push(byte),
+            false => escaped.extend(format!("%{byte:02X}").bytes()),
+        }
+    }
+    escaped
+}
+
+/// Decodes each escape whose byte is `wanted`.
+pub fn decode_where(mut text: &[u8], wanted: impl Fn(u8) -> bool) -> Vec<u8> {
+    let mut decoded = Vec::with_capacity(text.len());
+    while let Some(&first) = text.first() {
+        let escape = unescape(text).filter(|&byte| wanted(byte));
+        decoded.push(escape.unwrap_or(first));
+        text = &text[if escape.is_some() { 3 } else { 1 }..];
+    }
+    decoded
+}
+
 /// The byte that `text` starts with, if it starts with an escape.
-pub fn unescape(text: &[u8]) -> Option<u8> {
+fn unescape(text: &[u8]) -> Option<u8> {
     let [b'%', high, low, ..] = *text else { return None };
     u8::try_from(char::from(high).to_digit(16)? * 16 + char::from(low).to_digit(16)?).ok()
 }

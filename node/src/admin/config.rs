@@ -12,6 +12,7 @@ use covey_raft::Revision;
 use super::Refusal;
 use crate::api::{self, Applied, Problem};
 use crate::cluster::{ChangeError, Cluster, config_entries};
+use crate::commands::with_routing_warnings;
 
 pub(super) async fn read(
     State(cluster): State<Cluster>,
@@ -33,16 +34,9 @@ pub(super) async fn write(
 ) -> Result<impl IntoResponse, Refusal> {
     let body = body.map_err(|rejection| Refusal::new(rejection.status(), "bad_request", rejection.body_text()))?;
     let expected = expected_revision(&headers)?;
-    let parsed = tokio::task::spawn_blocking(move || Document::parse("config", &body)).await;
+    let parsed = tokio::task::spawn_blocking(move || Document::parse("config", &body).map(with_routing_warnings)).await;
     let parsed = parsed.map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", error))?;
-    let document = parsed.map_err(|report| {
-        let error = api::Error {
-            error: "invalid_config".into(),
-            message: report.to_string(),
-            problems: Problem::list(&report),
-        };
-        Refusal(StatusCode::BAD_REQUEST, error)
-    })?;
+    let document = parsed.map_err(|report| Refusal(StatusCode::BAD_REQUEST, api::Error::invalid_config(&report)))?;
 
     let committed = cluster.commit(&document.config, expected).await.map_err(|error| match error {
         ChangeError::NoQuorum(_) => Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "no_quorum", error),
@@ -52,7 +46,7 @@ pub(super) async fn write(
     if committed.changed {
         tracing::info!("revision {} was committed through this node's admin API", committed.revision);
     }
-    let (nodes, warnings) = (cluster.rollout(committed.revision).await, Problem::list(&document.warnings));
+    let (nodes, warnings) = (cluster.rollout(committed.revision).await, Problem::list(&document.warnings()));
     let applied = Applied { revision: committed.revision.0, changed: committed.changed, nodes, warnings };
     Ok(([(header::ETAG, etag(committed.revision))], Json(applied)))
 }

@@ -2,6 +2,7 @@
 
 mod config;
 mod guard;
+mod stats;
 
 use std::sync::Arc;
 
@@ -34,6 +35,10 @@ pub async fn serve(port: TcpListener, cluster: Cluster, gateway: Arc<Gateway>) {
         .route("/-/version", page(Builtin::Version))
         .route("/admin/cluster", get(async |State(cluster): State<Cluster>| Json(cluster.status().await)))
         .route("/admin/config", get(config::read).put(config::write))
+        .route(
+            "/admin/stats/routes",
+            get(async move |State(cluster): State<Cluster>| Json(stats::routes(&cluster, &gateway).await)),
+        )
         .fallback(async || not_found())
         .method_not_allowed_fallback(wrong_method)
         .layer(DefaultBodyLimit::max(MAX_SOURCE_BYTES))

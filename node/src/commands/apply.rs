@@ -1,28 +1,30 @@
 //! `covey apply`
 
 use anyhow::Result;
+use covey_config::render;
 
 use super::client::CallError;
 use super::{Admin, Exit, Source};
-use crate::api::{self, Applied, Problem, RolloutState};
+use crate::api::{self, Applied, RolloutState};
 use crate::cli::Apply;
 use crate::terminal::{complain, say, say_json};
 
 pub async fn apply(options: Apply) -> Result<Exit> {
     let (source, json) = (Source::read(&options.file)?, options.remote.output.json);
-    if !json {
-        source.parse_aloud()?;
-    } else if let Err(report) = source.parse() {
-        say_json(&api::Error {
-            error: "invalid_config".into(),
-            message: report.to_string(),
-            problems: Problem::list(&report),
-        });
-        return Ok(Exit::Refused);
-    }
+    let parsed = if json { source.parse() } else { Ok(source.parse_aloud()?) };
+    let document = match parsed {
+        Ok(document) => document,
+        Err(report) => {
+            say_json(&api::Error::invalid_config(&report));
+            return Ok(Exit::Refused);
+        }
+    };
 
-    let error = match Admin::new(&options.remote.admin).apply(source.bytes.into(), options.if_revision).await {
+    // What is sent has its files included and its variables filled in.
+    let text = render(document.config.entries());
+    let error = match Admin::new(&options.remote.admin).apply(text.into(), options.if_revision).await {
         Ok(applied) => {
+            let applied = Applied { warnings: api::Problem::list(&document.warnings()), ..applied };
             if json {
                 say_json(&applied)
             } else {

@@ -39,7 +39,12 @@ impl<'a> Admin<'a> {
     }
 
     pub async fn status(&self) -> Result<ClusterStatus, CallError> {
-        self.json(&self.call(Request::get("/admin/cluster"), Bytes::new(), READ_PATIENCE).await?)
+        self.get("/admin/cluster").await
+    }
+
+    /// Any page of JSON.
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, CallError> {
+        self.json(&self.call(Request::get(path), Bytes::new(), READ_PATIENCE).await?)
     }
 
     /// With its revision.

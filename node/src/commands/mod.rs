@@ -2,6 +2,9 @@
 
 mod apply;
 mod client;
+mod import;
+mod route_test;
+mod routes;
 mod source;
 mod status;
 
@@ -12,8 +15,11 @@ use std::os::unix::fs::OpenOptionsExt;
 use anyhow::{Context, Result};
 pub use apply::apply;
 pub use client::{Admin, exchange};
+pub use import::import;
+pub use route_test::route_test;
+pub use routes::{routes, stats};
 use serde_json::json;
-pub use source::Source;
+pub use source::{Source, with_routing_warnings};
 pub use status::{describe, status};
 
 use crate::api::Problem;
@@ -48,8 +54,8 @@ pub fn validate(options: Validate) -> Result<Exit> {
     let source = Source::read(&options.file)?;
     if options.output.json {
         let parsed = source.parse();
-        let report = parsed.as_ref().map_or_else(|report| report, |document| &document.warnings);
-        say_json(&json!({ "valid": parsed.is_ok(), "problems": Problem::list(report) }));
+        let report = parsed.as_ref().map_or_else(Clone::clone, |document| document.warnings());
+        say_json(&json!({ "valid": parsed.is_ok(), "problems": Problem::list(&report) }));
         return Ok(if parsed.is_ok() { Exit::Done } else { Exit::Refused });
     }
     let config = source.parse_aloud()?.config;

@@ -70,7 +70,7 @@ impl ConfigFile {
     fn read_quietly(&self) -> Option<Config> {
         match Source::read(&self.path).and_then(|source| Ok(source.parse()?)) {
             Ok(document) => {
-                document.warnings.to_string().lines().for_each(|warning| tracing::warn!("{warning}"));
+                document.warnings().to_string().lines().for_each(|warning| tracing::warn!("{warning}"));
                 Some(document.config)
             }
             Err(error) => {

@@ -1,35 +1,67 @@
 //! The node's own log, on standard error. A reader that stalls loses lines; it does not stall the node.
 
+use covey_config::{LogFormat, LogLevel, Observability};
 use tracing::level_filters::LevelFilter;
-use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::filter::Targets;
+use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::filter::{Targets, filter_fn};
 use tracing_subscriber::prelude::*;
+use tracing_subscriber::{Layer, Registry, reload};
 
-use crate::cli::{LogFormat, LogLevel};
 use crate::terminal;
 
 const BACKLOG_LINES: usize = 4096;
 
-/// Dropping the guard writes what is left.
-pub fn start(level: LogLevel, format: LogFormat) -> WorkerGuard {
+type Output = Box<dyn Layer<Registry> + Send + Sync>;
+
+pub struct Log {
+    /// These outrank the config.
+    flags: (Option<LogLevel>, Option<LogFormat>),
+    in_force: (LogLevel, LogFormat),
+    writer: NonBlocking,
+    output: reload::Handle<Output, Registry>,
+}
+
+impl Log {
+    /// Dropping the guard writes what is left.
+    pub fn start(level: Option<LogLevel>, format: Option<LogFormat>) -> (Self, WorkerGuard) {
+        let (writer, guard) = NonBlockingBuilder::default()
+            .buffered_lines_limit(BACKLOG_LINES)
+            .thread_name("log")
+            .finish(std::io::stderr());
+        let in_force = or_defaults(level, format);
+        let (layer, output) = reload::Layer::new(output(in_force, writer.clone()));
+        tracing_subscriber::registry().with(layer).init();
+        (Self { flags: (level, format), in_force, writer, output }, guard)
+    }
+
+    pub fn follow(&mut self, config: &Observability) {
+        let wanted = or_defaults(self.flags.0.or(config.log_level), self.flags.1.or(config.log_format));
+        if std::mem::replace(&mut self.in_force, wanted) != wanted {
+            let _ = self.output.reload(output(wanted, self.writer.clone()));
+        }
+    }
+}
+
+fn or_defaults(level: Option<LogLevel>, format: Option<LogFormat>) -> (LogLevel, LogFormat) {
+    (level.unwrap_or(LogLevel::Info), format.unwrap_or(LogFormat::Text))
+}
+
+fn output((level, format): (LogLevel, LogFormat), writer: NonBlocking) -> Output {
     // openraft and chitchat report each message to an absent peer as an error, and we say the same once.
     let (ours, libraries) = match level {
         LogLevel::Error => (LevelFilter::ERROR, LevelFilter::OFF),
         LogLevel::Warn => (LevelFilter::WARN, LevelFilter::OFF),
         LogLevel::Info => (LevelFilter::INFO, LevelFilter::OFF),
-        LogLevel::Debug => (LevelFilter::DEBUG, LevelFilter::WARN),
+        LogLevel::Debug => (LevelFilter::DEBUG, LevelFilter::OFF),
         LogLevel::Trace => (LevelFilter::TRACE, LevelFilter::INFO),
     };
-    let (writer, guard) =
-        NonBlockingBuilder::default().buffered_lines_limit(BACKLOG_LINES).thread_name("log").finish(std::io::stderr());
+    // Spans are left out: one that began under one format cannot be shown in the other.
+    let targets = Targets::new().with_target("covey", ours).with_default(libraries);
+    let filter = filter_fn(move |what| what.is_event() && targets.would_enable(what.target(), what.level()))
+        .with_max_level_hint(ours);
     let layer = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
-    let layer = match format {
-        LogFormat::Text => layer.with_ansi(terminal::stderr_has_color()).boxed(),
-        LogFormat::Json => layer.json().flatten_event(true).boxed(),
-    };
-    tracing_subscriber::registry()
-        .with(layer)
-        .with(Targets::new().with_target("covey", ours).with_default(libraries))
-        .init();
-    guard
+    match format {
+        LogFormat::Text => layer.with_ansi(terminal::stderr_has_color()).and_then(filter).boxed(),
+        LogFormat::Json => layer.json().flatten_event(true).and_then(filter).boxed(),
+    }
 }

@@ -11,6 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use config_file::ConfigFile;
 use covey_proxy::Gateway;
 use covey_raft::Revision;
+use logging::Log;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use serving::Server;
 use tokio::net::TcpListener;
@@ -24,7 +25,7 @@ use crate::cluster::Cluster;
 use crate::commands::Exit;
 
 pub async fn run(options: Run) -> Result<Exit> {
-    let _log = logging::start(options.log_level, options.log_format);
+    let (log, _written_at_the_end) = Log::start(options.log_level, options.log_format);
     let mut signals = Signals::listen()?;
     if options.stop_with_stdin {
         std::thread::spawn(stop_with_stdin);
@@ -47,7 +48,7 @@ pub async fn run(options: Run) -> Result<Exit> {
     }));
     let file = options.config.clone().map(|path| ConfigFile::new(path, cluster.clone()));
     let first_config = file.as_ref().map(ConfigFile::read_at_start).transpose()?.flatten();
-    let server = Server::new(gateway.clone(), cluster.replica.clone(), &options);
+    let server = Server::new(gateway.clone(), cluster.replica.clone(), log, &options);
 
     if let Some((file, config)) = file.clone().zip(first_config) {
         match options.cluster_addr {

@@ -11,6 +11,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
 use super::last_good::LastGood;
+use super::logging::Log;
 use crate::cli::Run;
 use crate::cluster::config_entries;
 
@@ -20,6 +21,7 @@ const RETRY_EVERY: Duration = Duration::from_secs(1);
 pub struct Server {
     gateway: Arc<Gateway>,
     replica: Replica,
+    log: Log,
     last_good: Option<LastGood>,
     moved_listeners: Vec<String>,
     serving: Serving,
@@ -27,10 +29,11 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(gateway: Arc<Gateway>, replica: Replica, options: &Run) -> Self {
+    pub fn new(gateway: Arc<Gateway>, replica: Replica, log: Log, options: &Run) -> Self {
         Self {
             gateway,
             replica,
+            log,
             last_good: options.data_dir.as_deref().map(LastGood::in_directory),
             moved_listeners: options.listen.iter().map(|(id, _)| id.clone()).collect(),
             serving: Serving::default(),
@@ -96,6 +99,7 @@ impl Server {
         self.gateway.serve(revision.0, config.clone()).await?;
         (self.serving.revision, self.config) = (revision, config);
 
+        self.log.follow(&self.config.observability);
         tracing::info!(routes = self.config.routes.len(), "serving revision {revision}");
         let listeners = self.gateway.listeners();
         if listeners != before {

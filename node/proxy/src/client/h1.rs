@@ -8,14 +8,14 @@ use std::io;
 use std::pin::{Pin, pin};
 use std::time::Duration;
 
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
 use covey_config::Protocol;
 use http::{Method, StatusCode, Version};
 use tokio::io::AsyncWrite;
 
 use super::h1_head::{HeadScanner, judge};
 use super::pingora::ChunkedBody;
-use super::{Arrival, Peer, between_requests};
+use super::{Arrival, Peer, between_requests, linger};
 use crate::fault::{Fault, malformed};
 use crate::h1::{Framing, Reader, Writer, keeps_alive};
 use crate::message::{Frame, Inbound, Name, Outbound, ResponseHead, Sink, Source};
@@ -33,7 +33,7 @@ const LINGER: (Duration, Duration) = (Duration::from_secs(5), Duration::from_mil
 enum After {
     Continue,
     Close,
-    /// The client may still be sending. Closing now would be a reset, which can destroy the response on its way.
+    /// The client may still be sending.
     Linger,
     /// The response was cut short.
     Abort,
@@ -45,11 +45,11 @@ pub(super) async fn serve(peer: &Peer, watchdog: &Watchdog, wire: Wire) -> Optio
     let wire = RefCell::new(wire);
     let mut reader = Reader::new(&wire);
     for number in 1.. {
-        if reader.buffer.is_empty() {
+        if !has_request(&mut reader) {
             let listener = peer.listener();
             let patience = if number == 1 { listener.request_timeout } else { listener.keepalive_timeout };
             watchdog.allow(Lane::Whole, patience, Fault::ClientStalled);
-            if !matches!(between_requests(peer, watchdog, reader.fill(HEAD_READ)).await, Some(Ok(()))) {
+            if !matches!(between_requests(peer, watchdog, first_bytes(&mut reader)).await, Some(Ok(()))) {
                 break;
             }
         } else {
@@ -60,7 +60,10 @@ pub(super) async fn serve(peer: &Peer, watchdog: &Watchdog, wire: Wire) -> Optio
         match Box::pin(request(peer, watchdog, &wire, &mut reader, number)).await {
             After::Continue => {}
             After::Close => break,
-            After::Linger => return Box::pin(linger(watchdog, &wire, &mut reader)).await,
+            After::Linger => {
+                Box::pin(linger(watchdog, &wire, LINGER.0, LINGER.1)).await;
+                return None;
+            }
             After::Abort => return None,
             After::SwitchToH2 => {
                 let already_read = reader.buffer;
@@ -73,6 +76,19 @@ pub(super) async fn serve(peer: &Peer, watchdog: &Watchdog, wire: Wire) -> Optio
         let _ = poll_fn(|cx| Pin::new(&mut *wire.borrow_mut()).poll_shutdown(cx).is_ready().into()).await;
     }
     None
+}
+
+/// Some clients end a body with a line break of their own (RFC 9112, 2.2), which starts no request.
+fn has_request(reader: &mut Reader<'_>) -> bool {
+    reader.buffer.advance(reader.buffer.iter().take_while(|byte| b"\r\n".contains(byte)).count());
+    !reader.buffer.is_empty()
+}
+
+async fn first_bytes(reader: &mut Reader<'_>) -> io::Result<()> {
+    while !has_request(reader) {
+        reader.fill(HEAD_READ).await?;
+    }
+    Ok(())
 }
 
 async fn request<'w>(
@@ -93,7 +109,6 @@ async fn request<'w>(
         Ok(Some(Ok(bytes))) => judge(bytes),
         Ok(Some(Err(arrival))) => *arrival,
         Ok(None) => return After::Close,
-        Err(_) if reader.buffer.is_empty() => return After::Close,
         Err(fault) => fault.because("the header did not arrive in time").into(),
     };
 
@@ -140,19 +155,6 @@ async fn read_head(peer: &Peer, reader: &mut Reader<'_>) -> Option<Result<BytesM
     }
 }
 
-async fn linger<T>(watchdog: &Watchdog, wire: &RefCell<Wire>, reader: &mut Reader<'_>) -> Option<T> {
-    let discard = async {
-        poll_fn(|cx| Pin::new(&mut *wire.borrow_mut()).poll_shutdown(cx)).await?;
-        loop {
-            reader.buffer.clear();
-            watchdog.allow(Lane::Upload, LINGER.1, Fault::ClientStalled);
-            reader.fill(READ_AHEAD).await?;
-        }
-    };
-    watchdog.allow(Lane::Whole, LINGER.0, Fault::ClientStalled);
-    watchdog.guard::<io::Result<T>>(pin!(discard)).await.ok()?.ok()
-}
-
 struct Upload<'a, 'w> {
     reader: &'a mut Reader<'w>,
     is_chunked: bool,
@@ -189,7 +191,7 @@ impl Inbound for Upload<'_, '_> {
     }
 
     fn switch_protocols(&mut self) {
-        self.reader.expect_body(Framing::UntilClose);
+        self.reader.expect_tunnel();
     }
 }
 

@@ -1,6 +1,6 @@
 //! Gathers the head of an HTTP/1 request, within the limits, and decides whether it is one that we can serve.
 
-use bytes::{Buf, BytesMut};
+use bytes::BytesMut;
 use covey_config::{Limits, MAX_HEADER_COUNT};
 use http::{Method, Version};
 
@@ -23,12 +23,8 @@ pub(super) struct HeadScanner {
 impl HeadScanner {
     /// Takes the head from the start of `buffer`, once it is all there.
     pub fn take(&mut self, buffer: &mut BytesMut, limits: &Limits) -> Result<Option<BytesMut>, Failure> {
-        if self.lines == 0 {
-            // Some clients end a body with a line break of their own (RFC 9112, 2.2).
-            buffer.advance(buffer.iter().take_while(|byte| b"\r\n".contains(byte)).count());
-            if buffer.first().is_some_and(|first| !first.is_ascii_graphic()) {
-                return Err(Fault::BadRequest.because("this port speaks HTTP, and this is not HTTP"));
-            }
+        if buffer.first().is_some_and(|first| !first.is_ascii_graphic()) {
+            return Err(Fault::BadRequest.because("this port speaks HTTP, and this is not HTTP"));
         }
         while let Some(offset) = memchr::memchr(b'\n', &buffer[self.searched..]) {
             let end = self.searched + offset + 1;

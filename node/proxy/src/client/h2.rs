@@ -10,15 +10,16 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use covey_config::MAX_HEADER_COUNT;
-use h2::server::SendResponse;
+use h2::server::{Connection, SendResponse};
 use h2::{Reason, RecvStream, SendStream};
 use http::header::CONTENT_LENGTH;
 use http::{Method, Request, Response, Version, request};
-use pingora_core::protocols::http::v2::server::default_h2_options;
-use tokio::io::AsyncReadExt;
+use pingora_core::protocols::http::v2::server::{H2Options, default_h2_options};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
-use super::{Arrival, PARTING_SILENCE, Peer, between_requests};
+use super::{Arrival, Peer, between_requests, linger};
 use crate::fault::Fault;
 use crate::h2_body::{STREAM_WINDOW, poll_send, to_io};
 use crate::message::{
@@ -29,27 +30,46 @@ use crate::pipeline;
 use crate::watchdog::{Lane, Watchdog};
 use crate::wire::Wire;
 
-/// Bounds what one client can have us hold, and lets several stalled uploads leave room for the others.
-const CONNECTION_WINDOW: u32 = 16 * STREAM_WINDOW;
+/// How long after GOAWAY a client may still open streams, which it sent before it could know.
+const GOAWAY_PATIENCE: Duration = Duration::from_secs(1);
+/// A client that is still reading sends window updates only now and then.
+const LINGER_SILENCE: Duration = Duration::from_secs(5);
 /// What HTTP/2 counts for each field on top of its name and value.
 const FIELD_OVERHEAD: usize = 32;
 
-pub(super) async fn serve(peer: &Rc<Peer>, watchdog: &Watchdog, wire: Wire, already_read: BytesMut) {
-    let listener = peer.listener();
+pub(super) async fn serve(peer: &Rc<Peer>, watchdog: &Watchdog, mut wire: Wire, already_read: BytesMut) {
+    let (read, write) = tokio::io::split(&mut wire);
+    let stream = tokio::io::join(Cursor::new(already_read).chain(read), write);
+    watchdog.allow(Lane::Whole, peer.listener().request_timeout, Fault::ClientStalled);
+    let Some(Ok(connection)) = between_requests(peer, watchdog, options(peer).handshake(stream)).await else { return };
+    let last_response = serve_streams(peer, watchdog, connection).await;
+    if last_response.is_some_and(|at| at.elapsed() < 2 * LINGER_SILENCE) {
+        linger(watchdog, &wire.into(), peer.listener().request_timeout, LINGER_SILENCE).await;
+    }
+}
+
+fn options(peer: &Peer) -> H2Options {
+    let max_streams = peer.listener().max_concurrent_streams;
     // Above the configured limits, so that a request just past them gets the pipeline's answer.
     let header_list = 4 * peer.worker.view().settings.limits.max_header_size + 2 * MAX_HEADER_COUNT * FIELD_OVERHEAD;
     let mut options = default_h2_options();
     options
-        .max_concurrent_streams(listener.max_concurrent_streams)
+        .max_concurrent_streams(max_streams)
         .max_header_list_size(header_list as u32)
         .initial_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(CONNECTION_WINDOW);
-    let (read, write) = tokio::io::split(wire);
-    let stream = tokio::io::join(Cursor::new(already_read).chain(read), write);
-    watchdog.allow(Lane::Whole, listener.request_timeout, Fault::ClientStalled);
-    let Some(Ok(mut connection)) = between_requests(peer, watchdog, options.handshake(stream)).await else { return };
+        // With any less, uploads that wait for an upstream connection could starve those that hold one.
+        .initial_connection_window_size(max_streams.saturating_mul(STREAM_WINDOW).min(i32::MAX as u32));
+    options
+}
 
-    let (mut streams, mut served, mut going_away) = (JoinSet::new(), 0, false);
+/// Gives the time at which the last response was handed to the connection.
+async fn serve_streams(
+    peer: &Rc<Peer>,
+    watchdog: &Watchdog,
+    mut connection: Connection<impl AsyncRead + AsyncWrite + Unpin, Bytes>,
+) -> Option<Instant> {
+    let listener = peer.listener();
+    let (mut streams, mut served, mut last_response, mut told_to_go) = (JoinSet::new(), 0, None, None::<Instant>);
     let idle = |time: Duration| watchdog.allow(Lane::Whole, time, Fault::ClientStalled);
     idle(listener.request_timeout);
     loop {
@@ -58,34 +78,44 @@ pub(super) async fn serve(peer: &Rc<Peer>, watchdog: &Watchdog, wire: Wire, alre
             loop {
                 while let Poll::Ready(Some(_)) = streams.poll_join_next(cx) {
                     if streams.is_empty() {
+                        last_response = Some(Instant::now());
                         // The end of a response may still be waiting for the client to read it.
-                        idle(if going_away { listener.request_timeout } else { listener.keepalive_timeout });
+                        idle(if told_to_go.is_some() { listener.request_timeout } else { listener.keepalive_timeout });
                     }
                 }
-                must_go =
-                    !going_away && (peer.poll_dismissed(cx).is_ready() || (served > 0 && !peer.may_continue(served)));
+                must_go = told_to_go.is_none()
+                    && (peer.poll_dismissed(cx).is_ready() || (served > 0 && !peer.may_continue(served)));
                 if must_go {
                     return Poll::Ready(());
                 }
-                let Some(Ok((request, respond))) = ready!(connection.poll_accept(cx)) else { return Poll::Ready(()) };
+                let Some(Ok((request, mut respond))) = ready!(connection.poll_accept(cx)) else {
+                    return Poll::Ready(());
+                };
+                if told_to_go.is_some_and(|at| at.elapsed() > GOAWAY_PATIENCE) {
+                    respond.send_reset(Reason::REFUSED_STREAM);
+                    continue;
+                }
                 served += 1;
                 watchdog.clear_all();
                 streams.spawn_local(serve_stream(peer.clone(), request, respond));
             }
         });
         let timed_out = watchdog.guard(pin!(accept)).await.is_err();
-        if going_away || !(must_go || timed_out) {
+        if told_to_go.is_some() || !(must_go || timed_out) {
             break;
         }
-        going_away = true;
+        told_to_go = Some(Instant::now());
         connection.graceful_shutdown();
         if streams.is_empty() {
-            idle(if connection.has_streams() && !timed_out { listener.request_timeout } else { 4 * PARTING_SILENCE });
+            idle(if connection.has_streams() && !timed_out { listener.request_timeout } else { GOAWAY_PATIENCE });
         }
     }
-    // The streams see this as their client leaving, and record it.
+    // Any streams that are left see this as their client leaving, and record it.
     drop(connection);
-    while streams.join_next().await.is_some() {}
+    while streams.join_next().await.is_some() {
+        last_response = Some(Instant::now());
+    }
+    last_response
 }
 
 async fn serve_stream(peer: Rc<Peer>, request: Request<RecvStream>, respond: SendResponse<Bytes>) {

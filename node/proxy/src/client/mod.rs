@@ -5,20 +5,23 @@ mod h1_head;
 mod h2;
 mod pingora;
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell, RefCell};
 use std::future::poll_fn;
+use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use covey_config::Listener;
+use tokio::io::AsyncWrite;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
 use crate::fault::{Failure, Fault};
+use crate::h1::Reader;
 use crate::message::RequestHead;
 use crate::plan::Endpoint;
 use crate::watchdog::{Lane, Watchdog};
@@ -35,6 +38,10 @@ pub(crate) struct Peer {
     pub endpoint: Arc<Endpoint>,
     pub ip: IpAddr,
     pub ip_text: Box<str>,
+    pub port: u16,
+    /// With the listener's port as the config has it, so that a node that moved the listener routes like the others.
+    pub local: SocketAddr,
+    pub sni: OnceCell<Box<str>>,
     /// Whether it is a proxy whose forwarding headers are believed.
     pub is_trusted: bool,
     dismissed: Cell<bool>,
@@ -48,7 +55,8 @@ pub(crate) struct Arrival {
 }
 
 impl Peer {
-    pub fn new(worker: Rc<Worker>, endpoint: Arc<Endpoint>, address: SocketAddr) -> Self {
+    pub fn new(worker: Rc<Worker>, endpoint: Arc<Endpoint>, address: SocketAddr, local_ip: IpAddr) -> Self {
+        let local = SocketAddr::new(local_ip, endpoint.config.address.port());
         let ip = address.ip().to_canonical();
         let is_trusted = endpoint.trusts(ip);
         Self {
@@ -56,6 +64,9 @@ impl Peer {
             endpoint,
             ip,
             ip_text: ip.to_string().into(),
+            port: address.port(),
+            local,
+            sni: OnceCell::new(),
             is_trusted,
             dismissed: false.into(),
             waker: None.into(),
@@ -116,7 +127,10 @@ pub(crate) async fn serve(peer: &Rc<Peer>, tcp: TcpStream) {
 async fn handshake(peer: &Peer, watchdog: &Watchdog, acceptor: TlsAcceptor, tcp: TcpStream) -> Option<Wire> {
     watchdog.allow(Lane::Whole, peer.listener().request_timeout, Fault::ClientStalled);
     match between_requests(peer, watchdog, acceptor.accept(tcp)).await? {
-        Ok(tls) => Some(Wire::Tls(Box::new(tls.into()))),
+        Ok(tls) => {
+            tls.get_ref().1.server_name().into_iter().for_each(|name| _ = peer.sni.set(name.into()));
+            Some(Wire::Tls(Box::new(tls.into())))
+        }
         Err(error) => {
             peer.worker.tallies.count_failed_handshake();
             tracing::debug!(client = %peer.ip, listener = %peer.listener().id, %error, "a TLS handshake failed");
@@ -139,4 +153,20 @@ async fn between_requests<T>(peer: &Peer, watchdog: &Watchdog, next: impl Future
     let next = watchdog.guard(wait).await.ok();
     watchdog.clear_all();
     next
+}
+
+/// Closes our half and discards what the client still sends. Closing at once would answer that with a reset, which
+/// destroys whatever of the response has not arrived.
+async fn linger(watchdog: &Watchdog, wire: &RefCell<Wire>, at_most: Duration, silence: Duration) {
+    let discard = async {
+        poll_fn(|cx| Pin::new(&mut *wire.borrow_mut()).poll_shutdown(cx)).await?;
+        let mut reader = Reader::new(wire);
+        loop {
+            reader.buffer.clear();
+            watchdog.allow(Lane::Upload, silence, Fault::ClientStalled);
+            reader.fill(64 << 10).await?;
+        }
+    };
+    watchdog.allow(Lane::Whole, at_most, Fault::ClientStalled);
+    let _: Result<io::Result<()>, _> = watchdog.guard(pin!(discard)).await;
 }

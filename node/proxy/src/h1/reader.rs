@@ -24,15 +24,21 @@ pub(crate) struct Reader<'w> {
     /// Of the rest of the current body.
     framing: Framing,
     chunks: Chunks,
+    is_tunnel: bool,
 }
 
 impl<'w> Reader<'w> {
     pub fn new(wire: &'w RefCell<Wire>) -> Self {
-        Self { wire, buffer: BytesMut::new(), framing: Framing::Length(0), chunks: Chunks::default() }
+        Self { wire, buffer: BytesMut::new(), framing: Framing::Length(0), chunks: Chunks::default(), is_tunnel: false }
     }
 
     pub fn expect_body(&mut self, framing: Framing) {
         (self.framing, self.chunks) = (framing, Chunks::default());
+    }
+
+    /// Unlike a body, a tunnel has framing of its own inside, so its end needs no goodbye from TLS to be believed.
+    pub fn expect_tunnel(&mut self) {
+        (self.framing, self.is_tunnel) = (Framing::UntilClose, true);
     }
 
     pub fn body_is_complete(&self) -> bool {
@@ -97,8 +103,14 @@ impl Source for Reader<'_> {
                 Ok(if self.body_is_complete() { Frame::Last(data) } else { Frame::Data(data) })
             }
             Framing::UntilClose => {
-                if self.buffer.is_empty() && poll_fn(|cx| self.poll_fill(cx, BODY_READ)).await? == 0 {
-                    return Ok(Frame::END);
+                if self.buffer.is_empty() {
+                    match poll_fn(|cx| self.poll_fill(cx, BODY_READ)).await {
+                        Ok(0) => return Ok(Frame::END),
+                        Err(error) if self.is_tunnel && error.kind() == io::ErrorKind::UnexpectedEof => {
+                            return Ok(Frame::END);
+                        }
+                        read => read?,
+                    };
                 }
                 Ok(Frame::Data(self.buffer.split().freeze()))
             }

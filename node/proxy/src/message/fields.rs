@@ -297,6 +297,12 @@ impl Fields {
     }
 }
 
+impl covey_router::Headers for Fields {
+    fn field(&self, index: usize) -> Option<(&[u8], &[u8])> {
+        self.slots.get(index).map(|slot| slot.field(&self.text)).map(|field| (field.name, field.value))
+    }
+}
+
 impl From<&HeaderMap> for Fields {
     fn from(map: &HeaderMap) -> Self {
         let mut fields = Self::with_room_for(map.len(), 48 * map.len());

@@ -111,6 +111,11 @@ impl Target {
         })
     }
 
+    /// The same query after another path, which is fit to send.
+    pub fn with_path(&self, path: &[u8]) -> Self {
+        Self { bytes: [path, &self.bytes[self.path_length..]].concat(), path_length: path.len() }
+    }
+
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes
     }
@@ -127,10 +132,7 @@ impl Target {
 
 /// Whether `host` could be a host with a port, and holds nothing that another parser might split it at.
 pub(crate) fn is_valid_host(host: &[u8]) -> bool {
-    let (name, port) = match host.iter().rposition(|&byte| byte == b':') {
-        Some(colon) if !host.ends_with(b"]") => (&host[..colon], &host[colon + 1..]),
-        _ => (host, &[][..]),
-    };
+    let (name, port) = covey_router::split_port(host);
     let is_name = match name {
         [b'[', address @ .., b']'] => address.iter().all(|byte| byte.is_ascii_hexdigit() || b":.".contains(byte)),
         _ => name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._~".contains(byte)),

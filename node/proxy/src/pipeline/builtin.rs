@@ -8,8 +8,11 @@ use crate::fault::{Failure, Fault};
 use crate::message::{Outbound, ResponseHead};
 
 pub(super) async fn serve(call: &Call<'_>, handler: Builtin, outbound: &mut impl Outbound) -> Result<(), Failure> {
-    if handler != Builtin::NotFound && !matches!(call.request.method, Method::GET | Method::HEAD) {
-        return Err(Fault::MethodNotAllowed.into());
+    match handler {
+        Builtin::NotFound => return Err(Fault::NotFound.into()),
+        Builtin::Unavailable => return Err(Fault::NoTarget.into()),
+        _ if !matches!(call.request.method, Method::GET | Method::HEAD) => return Err(Fault::MethodNotAllowed.into()),
+        _ => {}
     }
     let page = call.peer.worker.node.page(handler).await.ok_or(Fault::NotFound)?;
     let mut head = ResponseHead::local(page.status, page.content_type, page.body.len() as u64);

@@ -17,8 +17,7 @@ use super::upload::{self, Upload};
 use super::{Call, respond};
 use crate::fault::{Failure, Fault};
 use crate::h1::Writer;
-use crate::message::{Broken, Frame, Inbound, Outbound, Phase, Responder, ResponseHead, Sink, Source, relay};
-use crate::watchdog::Lane;
+use crate::message::{Broken, Inbound, Outbound, Phase, Responder, ResponseHead, Sink, Source, relay};
 use crate::wire::Wire;
 
 /// More interim responses than any server has a reason to send.
@@ -52,7 +51,7 @@ pub(super) async fn exchange(
     };
     let receive = async {
         let head = final_head(call, response, outbound).await?;
-        call.pace.watchdog.clear(Lane::Attempt);
+        call.pace.limit_attempt(None);
         if let Some(next) = retry(head.status) {
             return Ok(Ending::Declined(next));
         }
@@ -108,13 +107,8 @@ pub(super) async fn tunnel(
             }
             call.pace.wait(upload_wait(phase));
         });
-        match sent.await {
-            // Many clients close a WebSocket's TLS without saying so.
-            Err(Broken::Source(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
-                return Err(Fault::ClientLeft.into());
-            }
-            Err(Broken::Source(_)) => drop(sink.send(Frame::END).await),
-            Ok(()) | Err(Broken::Sink) => {}
+        if let Err(Broken::Source(_)) = sent.await {
+            return Err(Fault::ClientLeft.into());
         }
         call.pace.upload_over();
         call.pace.half_closed();

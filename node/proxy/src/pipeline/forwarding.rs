@@ -8,6 +8,8 @@ use super::{Call, trace};
 use crate::client::Peer;
 use crate::message::{Fields, Name, Names, RequestHead};
 
+const PREFIX: &str = "X-Forwarded-Prefix";
+
 pub(super) fn request(call: &Call<'_>, route: &Route, is_upgrade: bool) -> RequestHead {
     let (peer, received) = (call.peer, &call.request);
     let mut fields = received.fields.copy();
@@ -31,6 +33,15 @@ pub(super) fn request(call: &Call<'_>, route: &Route, is_upgrade: bool) -> Reque
     }
     fields.add(Name::ForwardedBy, b"Covey");
     fields.add(Name::CorrelationId, call.trace_id.as_bytes());
+    if route.kong().is_some_and(|kong| !kong.preserve_host) {
+        // Each attempt puts its target's in.
+        fields.remove(Names::of(&[Name::Host]));
+    }
+    if let Some(rewrite) =
+        call.rewrite.as_ref().filter(|rewrite| rewrite.stripped.len() > 1 && fields.find(PREFIX).is_none())
+    {
+        fields.append(PREFIX, &rewrite.stripped);
+    }
     fields.edit(&route.policies.request_headers);
 
     if is_upgrade {
@@ -40,7 +51,22 @@ pub(super) fn request(call: &Call<'_>, route: &Route, is_upgrade: bool) -> Reque
         fields.add(Name::Connection, b"TE");
         fields.add(Name::Te, b"trailers");
     }
-    RequestHead { method: received.method.clone(), target: received.target.clone(), fields, ..*received }
+    let target = call
+        .rewrite
+        .as_ref()
+        .map_or_else(|| received.target.clone(), |rewrite| received.target.with_path(&rewrite.path));
+    RequestHead { method: received.method.clone(), target, fields, ..*received }
+}
+
+/// To us, or to a trusted proxy in front.
+pub(super) fn came_by_tls(call: &Call<'_>) -> bool {
+    let says_so = call
+        .request
+        .fields
+        .items(Name::ForwardedProto)
+        .next_back()
+        .is_some_and(|proto| proto.eq_ignore_ascii_case(b"https"));
+    call.peer.endpoint.tls.is_some() || (call.peer.is_trusted && says_so)
 }
 
 /// The nearest address in the chain of proxies that is not itself a trusted proxy.

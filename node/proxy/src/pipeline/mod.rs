@@ -18,6 +18,7 @@ use std::pin::pin;
 use std::rc::Rc;
 
 use covey_config::Service;
+use covey_router::Rewrite;
 use http::StatusCode;
 use pace::Pace;
 use tokio::time::Instant;
@@ -40,6 +41,7 @@ pub(crate) struct Call<'a> {
     pub client_ip: IpAddr,
     pub trace_id: TraceId,
     pub route: Option<Rc<Route>>,
+    rewrite: Option<Box<Rewrite>>,
     pub started: Instant,
     pub progress: Progress,
     pace: Pace<'a>,
@@ -67,12 +69,15 @@ pub(crate) async fn serve(
 ) {
     let view = peer.worker.view();
     let admitted = flaw.map_or_else(|| limits::admit(peer, &view.settings.limits, &head), Err);
+    let client_ip = forwarding::client_ip(peer, &head.fields);
+    let (route, rewrite) = admitted.is_ok().then(|| view.route(peer, client_ip, &head)).flatten().unzip();
     let call = Call {
         peer,
         settings: view.settings.clone(),
-        client_ip: forwarding::client_ip(peer, &head.fields),
+        client_ip,
         trace_id: TraceId::of(&head.fields, view.settings.trace_id_format),
-        route: admitted.is_ok().then(|| view.route(&peer.worker, &head)).flatten(),
+        route,
+        rewrite: rewrite.flatten(),
         request: head,
         started: Instant::now(),
         progress: Progress::default(),
@@ -95,6 +100,9 @@ pub(crate) async fn serve(
 
 async fn answer(call: &Call<'_>, inbound: &mut impl Inbound, outbound: &mut impl Outbound) -> Result<(), Failure> {
     let route = call.route.as_deref().ok_or(Fault::NoRoute)?;
+    if let Some(kong) = route.config.kong().filter(|kong| !kong.allows_http && !forwarding::came_by_tls(call)) {
+        return Box::pin(respond::insist_on_https(call, kong.https_redirect_status, outbound)).await;
+    }
     if call.request.body.length.is_some_and(|length| length > route.max_body_size) {
         return Err(Fault::BodyTooLarge.into());
     }

@@ -25,6 +25,7 @@ pub(super) struct Pace<'a> {
     download: Cell<Option<Wait>>,
     /// Set for a stream, where either side may rightly be silent, so that only the silence of both counts.
     stream_idle: Cell<Option<Duration>>,
+    attempt: Cell<Option<Duration>>,
 }
 
 impl<'a> Pace<'a> {
@@ -36,6 +37,7 @@ impl<'a> Pace<'a> {
             upload: None.into(),
             download: None.into(),
             stream_idle: None.into(),
+            attempt: None.into(),
         }
     }
 
@@ -43,6 +45,15 @@ impl<'a> Pace<'a> {
     pub fn start(&self, timeouts: Timeouts) {
         self.upstream.set(timeouts);
         self.watchdog.allow(Lane::Whole, timeouts.request, Fault::RequestTimeout);
+    }
+
+    /// The limit starts again once the client has sent everything, since until then the wait is not the upstream's.
+    pub fn limit_attempt(&self, limit: Option<Duration>) {
+        self.attempt.set(limit);
+        match limit {
+            Some(limit) => self.watchdog.allow(Lane::Attempt, limit, Fault::ReadTimeout),
+            None => self.watchdog.clear(Lane::Attempt),
+        }
     }
 
     pub fn wait(&self, wait: Wait) {
@@ -54,6 +65,9 @@ impl<'a> Pace<'a> {
             Wait::ClientRoom => (&self.download, Lane::Download, self.client, Fault::ClientStalled),
         };
         direction.set(Some(wait));
+        if wait == Wait::ClientData {
+            self.watchdog.clear(Lane::Attempt);
+        }
         let stream_idle = self.stream_idle.get();
         stream_idle.into_iter().for_each(|idle| self.watchdog.allow(Lane::Whole, idle, Fault::StreamIdle));
         match wait {
@@ -67,6 +81,7 @@ impl<'a> Pace<'a> {
     pub fn upload_over(&self) {
         self.upload.take();
         self.watchdog.clear(Lane::Upload);
+        self.limit_attempt(self.attempt.get());
         self.download.get().into_iter().for_each(|wait| self.wait(wait));
     }
 
@@ -77,8 +92,8 @@ impl<'a> Pace<'a> {
 
     pub fn attempt_over(&self) {
         self.download_over();
+        self.attempt.take();
         self.upload_over();
-        self.watchdog.clear(Lane::Attempt);
     }
 
     /// Replaces the limit on the whole request with one on idleness.

@@ -10,13 +10,12 @@ use tokio::time::{Instant, sleep};
 
 use super::exchange::{Ending, exchange, tunnel};
 use super::retry::{Next, Setback, Situation};
-use super::upload::{Upload, can_rewind};
+use super::upload::{Upload, max_remembered};
 use super::{Call, forwarding};
 use crate::fault::{Failure, Fault};
 use crate::message::{Inbound, Name, Names, Outbound, RequestHead};
 use crate::upstream::{self, Ask, Link, Pool, Protocol, Upstream};
 use crate::view::{self, RoutedUpstream};
-use crate::watchdog::Lane;
 
 pub(super) async fn serve(
     call: &Call<'_>,
@@ -29,7 +28,7 @@ pub(super) async fn serve(
     let mut request = forwarding::request(call, &route.config, is_upgrade);
     let has_host = !request.host().is_empty();
     let protocol = upstream.protocol_for(&request, is_upgrade);
-    let mut upload = Upload::new(inbound, route.max_body_size, &call.progress.bytes_received);
+    let mut upload = Upload::new(inbound, route.max_body_size, max_remembered(protocol), &call.progress.bytes_received);
     let timeouts = timeouts(&route.config, upstream);
     call.pace.start(timeouts);
     if route.config.retry_policy.is_some() {
@@ -51,7 +50,7 @@ pub(super) async fn serve(
         let pool = &upstream.pools[target];
         if !has_host {
             request.fields.remove(Names::of(&[Name::Host]));
-            request.fields.add(Name::Host, pool.address().to_string().as_bytes());
+            request.fields.add(Name::Host, upstream.config.host_header.as_deref().unwrap_or(pool.host()).as_bytes());
         }
         let attempt = Attempt {
             call,
@@ -137,9 +136,7 @@ type Outcome = Result<Option<(Next, Option<Fault>)>, Failure>;
 impl Attempt<'_> {
     async fn run(&self, upload: &mut Upload<'_, impl Inbound>, outbound: &mut impl Outbound) -> Outcome {
         let (call, limits) = (self.call, &self.upstream.config.pool);
-        if let Some(limit) = self.route.retry_policy.as_ref().and_then(|policy| policy.per_attempt_timeout) {
-            call.pace.watchdog.allow(Lane::Attempt, limit, Fault::ReadTimeout);
-        }
+        call.pace.limit_attempt(self.route.retry_policy.as_ref().and_then(|policy| policy.per_attempt_timeout));
         let ask = Ask {
             worker: call.peer.worker.index,
             protocol: self.protocol,
@@ -217,6 +214,12 @@ impl Attempt<'_> {
                 Err(failure) => return (Err(failure), Some(Setback::Refused)),
             };
         let ending = exchange(self.call, upload, outbound, &mut sink, &mut response, retry).await;
+        // Nothing else would notice a connection that has died without a word, and it would go on getting every request.
+        if !response.heard
+            && ending.as_ref().is_err_and(|failure| failure.fault.status() == StatusCode::GATEWAY_TIMEOUT)
+        {
+            stream.retire_connection();
+        }
         let stale = (stream.is_reused && !response.heard).then_some(Setback::Stale);
         (ending, response.refused.then_some(Setback::Refused).or(stale))
     }
@@ -236,7 +239,7 @@ impl Attempt<'_> {
             policy,
             attempts: self.call.progress.attempts.get(),
             is_idempotent: self.request.method.is_idempotent(),
-            can_rewind: can_rewind(self.call.progress.bytes_received.get()),
+            can_rewind: self.call.progress.bytes_received.get() <= max_remembered(self.protocol),
             has_untried_target: self.has_untried_target,
             reconnected: self.reconnected,
             time_left: self.timeouts.request.saturating_sub(now - self.call.started),

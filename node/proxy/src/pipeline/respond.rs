@@ -4,13 +4,14 @@ use std::io;
 use std::pin::pin;
 
 use bytes::Bytes;
+use covey_router::split_port;
 use http::StatusCode;
 use serde_json::json;
 
 use super::pace::Wait;
 use super::{Call, upload};
 use crate::fault::{Failure, Fault};
-use crate::message::{Broken, Frame, Inbound, Name, Names, Outbound, Phase, ResponseHead, Source, Whole, relay};
+use crate::message::{Body, Broken, Frame, Inbound, Name, Names, Outbound, Phase, ResponseHead, Source, Whole, relay};
 
 /// They tell what software an upstream runs.
 pub(super) const REVEALING: Names = Names::of(&[Name::Server, Name::PoweredBy]);
@@ -44,10 +45,18 @@ pub(super) async fn send(
             call.pace.wait(Wait::ClientRoom);
         }
     });
-    sent.await.map_err(|broken| match broken {
-        Broken::Source(error) => blame(error),
-        Broken::Sink => Fault::ClientLeft.into(),
-    })
+    match sent.await {
+        Ok(()) => Ok(()),
+        Err(Broken::Sink) => Err(Fault::ClientLeft.into()),
+        Err(Broken::Source(error)) => {
+            // A client that has part of the response may as well have all that came.
+            if outbound.has_begun() {
+                call.pace.wait(Wait::ClientRoom);
+                let _ = outbound.flush().await;
+            }
+            Err(blame(error))
+        }
+    }
 }
 
 /// Sends a response whose body is in memory.
@@ -58,6 +67,21 @@ pub(super) async fn with_bytes(
     outbound: &mut impl Outbound,
 ) -> Result<(), Failure> {
     send(call, head, &mut Whole(body), outbound, |error| Fault::FileUnreadable.because(error)).await
+}
+
+/// For plain HTTP on a route that takes only HTTPS. `status` is a redirect, or 426.
+pub(super) async fn insist_on_https(
+    call: &Call<'_>,
+    status: StatusCode,
+    outbound: &mut impl Outbound,
+) -> Result<(), Failure> {
+    if !status.is_redirection() {
+        return Err(Fault::HttpsRequired.into());
+    }
+    let mut head = ResponseHead { status, body: Body::of_length(0), ..ResponseHead::default() };
+    head.fields
+        .append("Location", [b"https://", split_port(call.request.host()).0, call.request.target.as_bytes()].concat());
+    call.pace.watchdog.guard(pin!(with_bytes(call, head, Bytes::new(), outbound))).await?
 }
 
 /// Tells the client of a failure, unless it is gone or has part of another response.

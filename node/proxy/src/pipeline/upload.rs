@@ -9,12 +9,14 @@ use futures_util::FutureExt;
 
 use crate::fault::{Failure, Fault};
 use crate::message::{Frame, Inbound, Name, Names, Source};
+use crate::upstream::Protocol;
 
-const MAX_REMEMBERED: u64 = 64 << 10;
+const MAX_DISCARDED: u64 = 64 << 10;
 
 pub(super) struct Upload<'a, I> {
     pub inbound: &'a mut I,
     limit: u64,
+    max_remembered: u64,
     received: &'a Cell<u64>,
     remembered: Vec<u8>,
     /// The final frame without its data, once it has come.
@@ -23,19 +25,19 @@ pub(super) struct Upload<'a, I> {
 }
 
 impl<'a, I: Inbound> Upload<'a, I> {
-    pub fn new(inbound: &'a mut I, limit: u64, received: &'a Cell<u64>) -> Self {
-        Self { inbound, limit, received, remembered: Vec::new(), ending: None, rewound: false }
+    pub fn new(inbound: &'a mut I, limit: u64, max_remembered: u64, received: &'a Cell<u64>) -> Self {
+        Self { inbound, limit, max_remembered, received, remembered: Vec::new(), ending: None, rewound: false }
     }
 
-    /// Starts again from the first byte. The caller has checked [`can_rewind`].
+    /// Starts again from the first byte. The caller has checked that all of it is remembered.
     pub fn rewind(&mut self) {
         self.rewound = !self.remembered.is_empty();
     }
 }
 
-/// Whether a body of which this much was received is still remembered whole.
-pub(super) fn can_rewind(received: u64) -> bool {
-    received <= MAX_REMEMBERED
+/// An HTTP/2 server that retires a connection refuses the streams that are on their way, so there it pays to keep more.
+pub(super) fn max_remembered(protocol: Protocol) -> u64 {
+    if protocol == Protocol::H1 { 64 << 10 } else { 1 << 20 }
 }
 
 impl<I: Inbound> Source for Upload<'_, I> {
@@ -50,7 +52,7 @@ impl<I: Inbound> Source for Upload<'_, I> {
         self.received.update(|received| received + frame.data().len() as u64);
         match self.received.get() {
             received if received > self.limit => return Err(io::ErrorKind::FileTooLarge.into()),
-            received if can_rewind(received) => self.remembered.extend_from_slice(frame.data()),
+            received if received <= self.max_remembered => self.remembered.extend_from_slice(frame.data()),
             _ => self.remembered = Vec::new(),
         }
         match &mut frame {
@@ -80,7 +82,7 @@ pub(super) fn discard_what_has_arrived(inbound: &mut impl Inbound) -> Result<(),
     let mut discarded = 0;
     while let Some(frame) = inbound.next().now_or_never().transpose().map_err(failure)? {
         discarded += frame.data().len() as u64;
-        if frame.is_final() || discarded > MAX_REMEMBERED {
+        if frame.is_final() || discarded > MAX_DISCARDED {
             break;
         }
     }

@@ -41,15 +41,20 @@ impl<T: Send + Sync + 'static> Renewable<T> {
         let mut seen = stamps(&files);
         let renewable = Arc::new(Self(ArcSwap::from_pointee(make()?)));
         if !files.is_empty() {
+            let mut is_failing = false;
             let check = move |renewable: &Self| {
                 let now = stamps(&files);
-                if std::mem::replace(&mut seen, now) == seen {
-                    return;
-                }
-                match make().map(|renewed| renewable.0.store(renewed.into())) {
-                    Ok(()) => tracing::info!("{owner} has loaded its renewed TLS files"),
-                    Err(error) => {
-                        tracing::warn!("{owner} keeps its old TLS files, as the new ones are unusable: {error}")
+                let has_changed = std::mem::replace(&mut seen, now) != seen;
+                // The cause of a failure may pass by itself, as a shortage of descriptors does.
+                if has_changed || is_failing {
+                    let renewed = make().map(|renewed| renewable.0.store(renewed.into()));
+                    is_failing = renewed.is_err();
+                    match renewed {
+                        Ok(()) => tracing::info!("{owner} has loaded its renewed TLS files"),
+                        Err(error) if has_changed => {
+                            tracing::warn!("{owner} keeps its old TLS files, as the new ones are unusable: {error}")
+                        }
+                        Err(_) => {}
                     }
                 }
             };

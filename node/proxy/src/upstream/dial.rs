@@ -20,6 +20,8 @@ use crate::wire::Wire;
 
 pub(super) struct Dialer {
     pub address: Address,
+    /// The address, without the port if that is the scheme's own.
+    pub host: String,
     pub http: HttpVersions,
     /// Present for a host name.
     lookups: Option<watch::Receiver<Answer>>,
@@ -37,7 +39,9 @@ impl Dialer {
         };
         let sni = upstream.tls.as_ref().and_then(|tls| tls.sni.clone());
         let tls = tls.map(|tls| (tls, sni.unwrap_or(host)));
-        Self { address, http: upstream.http, lookups, preferred: AtomicUsize::new(0), tls }
+        let text = address.to_string();
+        let host = text.strip_suffix(if tls.is_some() { ":443" } else { ":80" }).unwrap_or(&text).to_owned();
+        Self { address, host, http: upstream.http, lookups, preferred: AtomicUsize::new(0), tls }
     }
 
     pub fn uses_tls(&self) -> bool {

@@ -73,13 +73,15 @@ impl Response<'_> {
         let declared = declared_body(version, &fields).map_err(malformed)?;
         let body = declared.unwrap_or(Body::OF_UNKNOWN_LENGTH).in_response(&self.request.method, status);
         let framing = match body {
-            _ if status == StatusCode::SWITCHING_PROTOCOLS => Framing::UntilClose,
             Body { follows: false, .. } => Framing::Length(0),
             Body { length: Some(length), .. } => Framing::Length(length),
             _ if declared.is_some() => Framing::Chunked,
             _ => Framing::UntilClose,
         };
-        self.reader.expect_body(framing);
+        match status {
+            StatusCode::SWITCHING_PROTOCOLS => self.reader.expect_tunnel(),
+            _ => self.reader.expect_body(framing),
+        }
         // A 204 that declares a body may yet send it, into the next response.
         let may_send_more = status == StatusCode::NO_CONTENT && declared.is_some_and(|body| body.follows);
         self.keep_alive = keeps_alive(version, &fields) && !status.is_informational() && !may_send_more;

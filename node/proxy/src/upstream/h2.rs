@@ -3,7 +3,7 @@
 use std::future::{pending, poll_fn};
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::task::{Context, Waker};
 use std::time::Duration;
 
@@ -13,6 +13,7 @@ use h2::client::{ResponseFuture, SendRequest};
 use h2::{Ping, PingPong, RecvStream, SendStream};
 use http::header::CONTENT_LENGTH;
 use http::{Method, Request, Uri};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::h1::MAX_HEAD_BYTES;
@@ -29,17 +30,21 @@ const CONNECTION_WINDOW: u32 = i32::MAX as u32;
 pub(super) struct Connection {
     sender: SendRequest<Bytes>,
     max_streams: usize,
-    streams: Arc<AtomicUsize>,
-    room: Arc<Room>,
+    usage: Arc<Usage>,
     born: Instant,
     last_busy: Instant,
+}
+
+struct Usage {
+    streams: AtomicUsize,
+    is_retired: AtomicBool,
+    room: Arc<Room>,
 }
 
 /// The right to send one request.
 pub(crate) struct Stream {
     sender: SendRequest<Bytes>,
-    streams: Arc<AtomicUsize>,
-    room: Arc<Room>,
+    usage: Arc<Usage>,
     pub is_reused: bool,
 }
 
@@ -54,16 +59,20 @@ impl Connection {
             .initial_connection_window_size(CONNECTION_WINDOW);
         let (sender, mut driver) =
             options.handshake(wire).await.map_err(|error| Fault::UpstreamUnreachable.because(error))?;
-        let (room, now, pings) = (permit.0.clone(), Instant::now(), driver.ping_pong().zip(http.h2_ping_interval));
+        let usage = Arc::new(Usage { streams: 0.into(), is_retired: false.into(), room: permit.0.clone() });
+        let (pings, (greet, greeted)) = (driver.ping_pong(), oneshot::channel());
         tokio::spawn(async move {
             let _permit = permit;
             tokio::select! {
                 _ = driver => {}
-                () = until_silent(pings) => {}
+                _ = watch(pings, greet, http.h2_ping_interval) => {}
             }
         });
-        let connection =
-            Self { sender, max_streams: http.max_h2_streams, streams: Arc::default(), room, born: now, last_busy: now };
+        greeted
+            .await
+            .map_err(|_| Fault::UpstreamUnreachable.because("it does not speak HTTP/2, or closed the connection"))?;
+        let now = Instant::now();
+        let connection = Self { sender, max_streams: http.max_h2_streams, usage, born: now, last_busy: now };
         let stream = connection.lease(false);
         Ok((connection, stream))
     }
@@ -71,11 +80,11 @@ impl Connection {
     pub fn stream(&mut self, now: Instant) -> Option<Stream> {
         self.last_busy = now;
         let limit = self.max_streams.min(self.sender.current_max_send_streams());
-        (self.streams.load(SeqCst) < limit).then(|| self.lease(true))
+        (self.usage.streams.load(SeqCst) < limit).then(|| self.lease(true))
     }
 
     pub fn is_unused(&self) -> bool {
-        self.streams.load(SeqCst) == 0
+        self.usage.streams.load(SeqCst) == 0
     }
 
     pub fn is_usable(&mut self, limits: &ConnectionPool, now: Instant) -> bool {
@@ -83,27 +92,54 @@ impl Connection {
             self.last_busy = now;
         }
         let is_open = self.sender.poll_ready(&mut Context::from_waker(Waker::noop())).map(|ready| ready.is_ok());
-        is_open == true.into() && !has_expired(limits, self.born, self.last_busy, now)
+        is_open == true.into()
+            && !self.usage.is_retired.load(SeqCst)
+            && !has_expired(limits, self.born, self.last_busy, now)
     }
 
     fn lease(&self, is_reused: bool) -> Stream {
-        self.streams.fetch_add(1, SeqCst);
-        Stream { sender: self.sender.clone(), streams: self.streams.clone(), room: self.room.clone(), is_reused }
+        self.usage.streams.fetch_add(1, SeqCst);
+        Stream { sender: self.sender.clone(), usage: self.usage.clone(), is_reused }
     }
 }
 
-/// Resolves when a ping goes unanswered for as long as the interval between pings.
-async fn until_silent(pings: Option<(PingPong, Duration)>) {
-    let Some((mut pings, interval)) = pings else { return pending().await };
-    sleep(interval).await;
-    while let Ok(Ok(_)) = timeout(interval, pings.ping(Ping::opaque())).await {
+/// Resolves when the connection is to be given up. The first ping's answer comes after the target's settings, and so
+/// says that its limit on streams is known.
+async fn watch(pings: Option<PingPong>, mut greet: oneshot::Sender<()>, interval: Option<Duration>) -> Option<()> {
+    let mut pings = pings?;
+    tokio::select! {
+        answer = pings.ping(Ping::opaque()) => answer.ok()?,
+        () = greet.closed() => return None,
+    };
+    greet.send(()).ok()?;
+    let Some(interval) = interval else { return pending().await };
+    loop {
         sleep(interval).await;
+        timeout(interval, pings.ping(Ping::opaque())).await.ok()?.ok()?;
     }
+}
+
+/// HTTP/1 lets some bytes through in a target that HTTP/2 libraries refuse.
+fn escaped(target: &[u8]) -> Vec<u8> {
+    let mut escaped = Vec::with_capacity(target.len());
+    for &byte in target {
+        match byte {
+            b'"' | b'<' | b'>' | b'`' | 0x80.. => escaped.extend(format!("%{byte:02X}").bytes()),
+            _ => escaped.push(byte),
+        }
+    }
+    escaped
 }
 
 impl Stream {
+    /// No further request is sent on it.
+    pub fn retire_connection(&self) {
+        self.usage.is_retired.store(true, SeqCst);
+    }
+
     pub fn open(&mut self, request: &RequestHead, scheme: &str) -> Result<(Upload, Response), Failure> {
-        let uri = Uri::builder().scheme(scheme).authority(request.host()).path_and_query(request.target.as_bytes());
+        let uri =
+            Uri::builder().scheme(scheme).authority(request.host()).path_and_query(escaped(request.target.as_bytes()));
         let mut head = Request::new(());
         *head.uri_mut() =
             uri.build().map_err(|_| Fault::BadRequest.because("HTTP/2 cannot carry this host or path"))?;
@@ -119,8 +155,8 @@ impl Stream {
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        self.streams.fetch_sub(1, SeqCst);
-        self.room.announce();
+        self.usage.streams.fetch_sub(1, SeqCst);
+        self.usage.room.announce();
     }
 }
 

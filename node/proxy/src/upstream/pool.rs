@@ -26,7 +26,7 @@ static SHARDS: LazyLock<usize> = LazyLock::new(|| std::thread::available_paralle
 
 pub(crate) struct Pool {
     dialer: Dialer,
-    /// For the sweeper. A request brings the limits of its own revision.
+    /// For the sweeper and the queue. Otherwise a request brings the limits of its own revision.
     limits: Mutex<ConnectionPool>,
     shards: Box<[Shard]>,
     room: Arc<Room>,
@@ -112,6 +112,11 @@ impl Pool {
         &self.dialer.address
     }
 
+    /// The target as a `Host` field names it.
+    pub fn host(&self) -> &str {
+        &self.dialer.host
+    }
+
     pub fn uses_tls(&self) -> bool {
         self.dialer.uses_tls()
     }
@@ -126,6 +131,7 @@ impl Pool {
 
     pub(super) fn set_limits(&self, limits: ConnectionPool) {
         *lock(&self.limits) = limits;
+        self.room.announce();
     }
 
     /// A connection of this worker's, unless others are already waiting.
@@ -140,6 +146,11 @@ impl Pool {
         connect: Duration,
         watchdog: &Watchdog,
     ) -> Result<Link, Failure> {
+        if self.may_be_h2(ask) {
+            // A connection that is being opened may serve this request too, which then needs no place of its own.
+            watchdog.allow(Lane::Upload, connect, Fault::ConnectTimeout);
+            drop(self.dialing.lock().await);
+        }
         let at_once = (self.room.queued.load(SeqCst) == 0).then(|| self.claim(ask));
         let claim = match at_once.flatten() {
             Some(claim) => claim,
@@ -173,7 +184,8 @@ impl Pool {
         }
         let _first = self.first_in_line.lock().await;
         loop {
-            match self.claim(Ask { now: Instant::now(), ..ask }) {
+            let limits = *lock(&self.limits);
+            match self.claim(Ask { now: Instant::now(), limits: &limits, ..ask }) {
                 Some(claim) => return Ok(claim),
                 None => self.room.freed.notified().await,
             }
@@ -210,11 +222,9 @@ impl Pool {
 
     async fn dial(self: &Arc<Self>, ask: Ask<'_>, permit: Permit) -> Result<Link, Failure> {
         let home = ask.worker % self.shards.len();
-        let may_be_h2 =
-            || ask.protocol == Protocol::H2 || (ask.protocol == Protocol::Either && !self.declines_h2.load(SeqCst));
         let mut alone = None;
-        if may_be_h2() {
-            alone = Some(self.dialing.lock().await).filter(|_| may_be_h2());
+        if self.may_be_h2(ask) {
+            alone = Some(self.dialing.lock().await).filter(|_| self.may_be_h2(ask));
             if let Some(link) = self.take(home, ask) {
                 return Ok(link);
             }
@@ -240,6 +250,10 @@ impl Pool {
         drop(alone);
         self.stocked();
         Ok(Link::H2(stream))
+    }
+
+    fn may_be_h2(&self, ask: Ask<'_>) -> bool {
+        ask.protocol == Protocol::H2 || (ask.protocol == Protocol::Either && !self.declines_h2.load(SeqCst))
     }
 
     fn stocked(self: &Arc<Self>) {

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use covey_config::StaticFiles;
-use covey_router::path::unescape;
+use covey_router::path::decode_where;
 
 use crate::fault::{Failure, Fault, is_exhaustion};
 
@@ -47,13 +47,8 @@ pub(super) fn locate(config: &StaticFiles, path: &[u8], has_slash: bool) -> Resu
 }
 
 fn relative_path(path: &[u8]) -> Result<PathBuf, Fault> {
-    let decode = |mut rest: &[u8]| {
-        let mut name = Vec::with_capacity(rest.len());
-        while let Some(&first) = rest.first() {
-            let escape = unescape(rest);
-            name.push(escape.unwrap_or(first));
-            rest = &rest[if escape.is_some() { 3 } else { 1 }..];
-        }
+    let decode = |name: &[u8]| {
+        let name = decode_where(name, |_| true);
         // Names that start with a dot are `..`, `.git` and `.env`.
         let is_hidden = name.starts_with(b".") && name != b".well-known";
         match is_hidden || name.iter().any(|byte| b"/\\\0".contains(byte)) {

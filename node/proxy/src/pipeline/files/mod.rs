@@ -10,14 +10,14 @@ use std::sync::Arc;
 
 use conditions::{Part, Validators};
 use covey_config::{Route, StaticFiles};
-use covey_router::path::canonical;
+use covey_router::path::{canonical, decode_where};
 use http::{Method, StatusCode};
 use locate::{Found, Located};
 use tokio::task::spawn_blocking;
 
 use super::{Call, respond};
 use crate::fault::{Failure, Fault};
-use crate::message::{Body, Frame, Outbound, ResponseHead, Source};
+use crate::message::{Body, Frame, Outbound, RequestHead, ResponseHead, Source};
 
 const READ_SIZE: u64 = 128 << 10;
 
@@ -31,9 +31,15 @@ pub(super) async fn serve(
     if !matches!(request.method, Method::GET | Method::HEAD) {
         return Err(Fault::MethodNotAllowed.into());
     }
-    let path = canonical(request.target.path());
-    let prefix =
-        route.matches.path_prefix.as_ref().filter(|_| files.strip_prefix).map(|prefix| canonical(prefix.as_bytes()));
+    let path = canonical(call.rewrite.as_ref().map_or(request.target.path(), |rewrite| &rewrite.path));
+    if path.contains(&b'%') && is_routed_elsewhere(call, route, &path) {
+        return Err(Fault::NotFound.into());
+    }
+    let prefix = route
+        .matches()
+        .and_then(|matches| matches.path_prefix.as_ref())
+        .filter(|_| files.strip_prefix)
+        .map(|prefix| canonical(prefix.as_bytes()));
     let relative = prefix.and_then(|prefix| path.strip_prefix(&*prefix)).unwrap_or(&path).to_vec();
     let (config, has_slash) = (files.clone(), path.ends_with(b"/"));
     let located = spawn_blocking(move || locate::locate(&config, &relative, has_slash)).await;
@@ -70,6 +76,23 @@ pub(super) async fn serve(
     }
     let mut body = Content { file: file.into(), range };
     respond::send(call, head, &mut body, outbound, |error| Fault::FileUnreadable.because(error)).await
+}
+
+/// To the router `/%40a` and `/@a` are two paths, and on disk they are one. The first must not get past a route that is
+/// there for the second.
+fn is_routed_elsewhere(call: &Call<'_>, route: &Route, path: &[u8]) -> bool {
+    let plain = call.request.target.with_path(&decode_where(path, |byte| !b"%/?#".contains(&byte)));
+    let request = RequestHead {
+        method: call.request.method.clone(),
+        target: plain,
+        fields: call.request.fields.copy(),
+        ..call.request
+    };
+    call.peer
+        .worker
+        .view()
+        .route(call.peer, call.client_ip, &request)
+        .is_some_and(|(other, _)| other.config.id != route.id)
 }
 
 /// Relative links in a folder's index work only if its address ends with a slash.
