@@ -129,6 +129,14 @@ impl<'a> Rig<'a> {
 }
 
 impl Running {
+    /// Changes the config of a running Covey.
+    pub async fn set_sharing(&self, is_on: bool) {
+        if let Processes::Cluster(cluster) = &self.processes {
+            let config = cluster.nodes[0].cli(&["config"]).await.stdout;
+            cluster.nodes[0].apply(&format!("{config}system {{ worker-threads 1; share-state #{is_on} }}")).await;
+        }
+    }
+
     pub fn process(&mut self) -> &Process {
         match &mut self.processes {
             Processes::One(process) => process,

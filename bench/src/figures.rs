@@ -11,6 +11,11 @@ pub struct Spread {
 }
 
 impl Spread {
+    /// Of each value in `a` over the one measured beside it in `b`.
+    pub fn of_ratios(a: &[f64], b: &[f64]) -> Self {
+        Self::of(a.iter().zip(b).map(|(a, b)| a / b))
+    }
+
     /// There is at least one value.
     pub fn of(values: impl IntoIterator<Item = f64>) -> Self {
         let mut values: Vec<f64> = values.into_iter().collect();

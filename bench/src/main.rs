@@ -4,6 +4,8 @@ mod contender;
 mod figures;
 mod proxy;
 mod routing;
+mod sharing;
+mod simulated;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
@@ -31,6 +33,10 @@ enum Benchmark {
     Proxy,
     /// Finding a route among 10 to 10,000, beside atc-router
     Routing,
+    /// Three nodes with sharing on and off, beside a single gateway
+    Sharing,
+    /// The same for 9 and 50 simulated nodes
+    Simulated,
 }
 
 #[tokio::main]
@@ -46,6 +52,8 @@ async fn main() -> Result<()> {
             match benchmark {
                 Benchmark::Proxy => proxy::run(covey, &options).await?,
                 Benchmark::Routing => routing::run(&options)?,
+                Benchmark::Sharing => sharing::run(covey, &options).await?,
+                Benchmark::Simulated => simulated::run(),
             }
         }
         Ok(())

@@ -12,9 +12,9 @@ use crate::figures::Spread;
 const CONNECTIONS: u32 = 64;
 
 #[derive(Clone, Copy)]
-struct Measurement {
-    per_second: f64,
-    cpu_micros: f64,
+pub struct Measurement {
+    pub per_second: f64,
+    pub cpu_micros: f64,
     p99_millis: f64,
     memory_mib: f64,
 }
@@ -28,6 +28,7 @@ pub async fn run(covey: Covey, options: &Options) -> Result<()> {
         // Each round has another first, so that a drift in the machine favours nobody.
         for index in (round..round + results.len()).map(|turn| turn % Contender::ALL.len()) {
             let mut proxy = rig.start(Contender::ALL[index], backend.address).await?;
+            measure(&rig, &mut proxy, 1).await?;
             let measurement = measure(&rig, &mut proxy, options.seconds).await?;
             eprintln!("round {}: {:?} {:.0} requests/s", round + 1, Contender::ALL[index], measurement.per_second);
             results[index].push(measurement);
@@ -53,8 +54,7 @@ pub async fn run(covey: Covey, options: &Options) -> Result<()> {
     Ok(())
 }
 
-async fn measure(rig: &Rig<'_>, proxy: &mut Running, seconds: u32) -> Result<Measurement> {
-    wrk(rig, proxy.address, 1).await?;
+pub async fn measure(rig: &Rig<'_>, proxy: &mut Running, seconds: u32) -> Result<Measurement> {
     let cpu_before = proxy.process().cpu_time();
     let [requests, micros, p99_micros] = wrk(rig, proxy.address, seconds).await?;
     Ok(Measurement {

@@ -57,7 +57,7 @@ pub fn run(options: &Options) -> Result<()> {
     println!(
         "| Routes as | 10 | 1,000 | 10,000 | 10,000 over 10 | `atc-router` over it, at 10,000 |\n|---|---|---|---|---|---|"
     );
-    let ratio = |a: &[f64], b: &[f64]| Spread::of(a.iter().zip(b).map(|(a, b)| a / b));
+    let ratio = Spread::of_ratios;
     for (matcher, [few, some, many]) in matchers.iter().zip(&nanos) {
         let [at_few, at_some, at_many] = [few, some, many].map(|rounds| Spread::of(rounds.iter().copied()).median);
         println!(

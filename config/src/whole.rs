@@ -32,8 +32,9 @@ pub(crate) fn check(pieces: &[Piece], findings: &Findings) {
             findings.add(Finding::error(span, format!("there is no {kind} named {id:?}")).hint(hint));
             continue;
         };
-        if let Some(Item::Filter(filter)) = &piece.item {
-            let FilterAction::Unsupported { name, risk } = filter.action;
+        if let Some(Item::Filter(filter)) = &piece.item
+            && let FilterAction::Unsupported { name, risk } = filter.action
+        {
             findings.add(risk.finding(span, &format!("the {name} filter {id:?}"), ""));
         }
     }

@@ -11,6 +11,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use chitchat::{ChitchatConfig, ChitchatHandle, ChitchatId, FailureDetectorConfig, NodeState};
@@ -116,6 +117,10 @@ impl Gossip {
     /// Addresses to keep trying besides the seeds, such as those of members that have long been silent.
     pub fn set_contacts(&self, addresses: Vec<SocketAddr>) {
         self.seeds.set_contacts(addresses);
+    }
+
+    pub fn bytes_sent(&self) -> u64 {
+        self.evidence.bytes_sent.load(Ordering::Relaxed)
     }
 
     /// How many packets were dropped as not sealed with our key, or malformed.

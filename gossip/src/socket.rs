@@ -30,6 +30,7 @@ const NOT_OUR_SEAL: &str =
 pub(crate) struct Evidence {
     heard: Mutex<HashMap<SocketAddr, Instant>>,
     dropped: AtomicU64,
+    pub bytes_sent: AtomicU64,
 }
 
 impl Evidence {
@@ -95,6 +96,7 @@ impl Socket for SealedSocket {
     async fn send(&mut self, to: SocketAddr, message: ChitchatMessage) -> anyhow::Result<()> {
         self.last_sent.number += 1;
         for packet in self.seal.packets(self.last_sent, &message.serialize_to_vec()).unwrap_or_default() {
+            self.evidence.bytes_sent.fetch_add(packet.len() as u64, Ordering::Relaxed);
             // A packet that cannot be sent is a lost packet, and the failure detector is there for those.
             if let Err(error) = self.udp.send_to(&packet, to).await {
                 tracing::debug!(%to, %error, "cannot send gossip");

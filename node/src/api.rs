@@ -1,5 +1,7 @@
 //! The JSON of the admin API, as the server writes it and the commands read it. Fields are only ever added.
 
+use std::collections::BTreeMap;
+
 use covey_config::Report;
 use serde::{Deserialize, Serialize};
 
@@ -87,6 +89,56 @@ pub struct RouteStats {
 pub struct RouteHits {
     pub route: String,
     pub hits: u64,
+}
+
+/// `GET /admin/upstreams`
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Upstreams {
+    pub upstreams: BTreeMap<String, UpstreamStatus>,
+    /// The node that answered.
+    pub node: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct UpstreamStatus {
+    pub targets: Vec<TargetStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TargetStatus {
+    pub address: String,
+    /// As the node that answered sees it, but with the connections of all nodes.
+    #[serde(flatten)]
+    pub state: TargetState,
+    pub weight: u16,
+    pub max_requests: Option<u32>,
+    pub metadata: BTreeMap<String, String>,
+    pub nodes: Vec<NodeOpinion>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NodeOpinion {
+    pub name: String,
+    #[serde(flatten)]
+    pub state: TargetState,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TargetState {
+    pub healthy: bool,
+    /// Requests in flight.
+    pub connections: u32,
+    pub state: String,
+    /// These two are null for a healthy target.
+    pub reason: Option<String>,
+    pub since: Option<String>,
+}
+
+/// `POST /admin/targets/drain` and `/admin/targets/enable`
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TargetName {
+    pub upstream: String,
+    pub address: String,
 }
 
 /// The body of every answer that is not a success.

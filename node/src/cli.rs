@@ -54,6 +54,11 @@ pub enum Command {
     Config(ShowConfig),
     /// Show the leader and each node
     Status(Remote),
+    /// Show each target's state, and what each node makes of it
+    Upstreams(Remote),
+    /// Take a target out of service on every node, or put it back
+    #[command(subcommand)]
+    Target(TargetOrder),
 }
 
 #[derive(Args)]
@@ -165,6 +170,23 @@ pub struct ConfigSource {
     /// Use this file [default: the config of the node at --admin]
     #[arg(long, short, env = "COVEY_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub remote: Remote,
+}
+
+#[derive(Subcommand)]
+pub enum TargetOrder {
+    /// Send it no new requests, and let those in flight finish
+    Drain(Target),
+    /// Send it requests again
+    Enable(Target),
+}
+
+#[derive(Args)]
+pub struct Target {
+    pub upstream: String,
+    /// HOST:PORT, as the config has it
+    pub address: covey_config::Address,
     #[command(flatten)]
     pub remote: Remote,
 }

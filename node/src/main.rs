@@ -43,6 +43,8 @@ fn execute(command: Command) -> anyhow::Result<Exit> {
             Command::Import(dialect) => commands::import(dialect),
             Command::Apply(options) => commands::apply(options).await,
             Command::Config(options) => commands::config(options).await,
+            Command::Upstreams(options) => commands::upstreams(options).await,
+            Command::Target(order) => commands::target(order).await,
             Command::Status(options) => commands::status(options).await,
         }
     });

@@ -58,7 +58,7 @@ impl Service<http::Request<Body>> for Shout {
     }
 }
 
-fn start_server() -> (SocketAddr, HealthReporter) {
+pub fn start_server() -> (SocketAddr, HealthReporter) {
     let (address, (reporter, health)) = (free_address(), tonic_health::server::health_reporter());
     let routes = Server::builder().add_service(health).add_service(Shout);
     tokio::spawn(routes.serve_with_incoming(TcpIncoming::bind(address).unwrap()));

@@ -1,6 +1,7 @@
 //! The `covey` binary in real processes, with real clients and servers.
 #![allow(clippy::unwrap_used)]
 
+mod balancing;
 mod cluster;
 mod commands;
 mod exchange;
@@ -8,6 +9,7 @@ mod files;
 mod formation;
 mod framing;
 mod grpc;
+mod health;
 mod http2;
 mod limits;
 mod pool;
@@ -17,6 +19,7 @@ mod retries;
 mod revisions;
 mod routing;
 mod setup;
+mod sharing;
 mod shutdown;
 mod streams;
 mod timeouts;

@@ -1,11 +1,15 @@
 //! The config that most tests share: a listener `http`, a route `main` for everything, and an upstream `app`.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
 
 use covey_testkit::{Backend, Body, Client, Covey, Node, in_time};
 use http::{Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
+use serde_json::Value;
 use tokio::sync::{mpsc, oneshot};
 
 pub const COVEY: Covey = Covey(env!("CARGO_BIN_EXE_covey"));
@@ -109,4 +113,40 @@ impl Puppet {
     pub async fn request(&mut self) -> (Request<Incoming>, oneshot::Sender<Response<Body>>) {
         in_time("the backend gets a request", self.0.recv()).await.unwrap()
     }
+}
+
+/// A backend that answers with its name, and with whatever status it is told to.
+pub async fn moody(name: &'static str) -> (Backend, Arc<AtomicU16>) {
+    let status = Arc::new(AtomicU16::new(200));
+    let told = status.clone();
+    (
+        Backend::answering(move |_| {
+            Response::builder().status(told.load(SeqCst)).body(covey_testkit::full(name)).unwrap()
+        })
+        .await,
+        status,
+    )
+}
+
+/// A target of the upstream `app`, from `/admin/upstreams`.
+pub async fn target(node: &Node, position: usize) -> Value {
+    covey_testkit::get(node.admin, "/admin/upstreams").await.json()["upstreams"]["app"]["targets"][position].take()
+}
+
+pub async fn target_reaches(node: &Node, position: usize, field: &str, value: impl Into<Value>) -> Value {
+    let value = value.into();
+    let what = format!("{field} of target {position} is {value} on {}", node.name);
+    covey_testkit::eventually(&what, async || {
+        Some(target(node, position).await).filter(|target| target[field] == value)
+    })
+    .await
+}
+
+/// The outcomes of `count` requests, one after another.
+pub async fn outcomes(node: &Node, count: usize) -> BTreeMap<String, usize> {
+    let (mut client, mut outcomes) = (Client::h1(node.http).await, BTreeMap::new());
+    for _ in 0..count {
+        *outcomes.entry(client.get("/").await.outcome()).or_default() += 1;
+    }
+    outcomes
 }

@@ -1,13 +1,16 @@
 //! The typed model. Each block's type stands beside the function that reads it.
 
+mod balancing;
 mod connection;
 mod filter;
+mod health;
 mod kong_route;
 mod limits;
 mod listener;
 mod matches;
 mod observability;
 mod policies;
+mod rate_limit;
 mod retry;
 mod route;
 mod routing;
@@ -19,8 +22,10 @@ mod upstream;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+pub use balancing::*;
 pub use connection::*;
 pub use filter::*;
+pub use health::*;
 pub use kong_route::*;
 pub use limits::*;
 pub use listener::*;
@@ -29,6 +34,7 @@ pub(crate) use matches::{path as plain_path, request_target};
 pub use observability::*;
 pub use policies::*;
 pub(crate) use policies::{header_name, header_value};
+pub use rate_limit::*;
 pub use retry::*;
 pub use route::*;
 pub use routing::*;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
 
+use super::RateLimit;
 use super::limits::body_size;
 use super::matches::path;
 use crate::kdl::Value;
@@ -15,7 +16,7 @@ use crate::value::{Parsed, expected, flag, seconds, text};
 const RESERVED: [&str; 7] =
     ["connection", "content-length", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade"];
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Policies {
     /// Takes the place of the upstream's `request-secs` and `read-secs`.
     pub timeout: Option<Duration>,
@@ -23,6 +24,7 @@ pub struct Policies {
     pub max_body_size: Option<u64>,
     /// Takes the place of the whole forwarded path.
     pub rewrite_path: Option<String>,
+    pub rate_limit: Option<RateLimit>,
     pub security_headers: bool,
     pub request_headers: HeaderEdits,
     pub response_headers: HeaderEdits,
@@ -43,6 +45,7 @@ impl Default for Policies {
             timeout: None,
             max_body_size: None,
             rewrite_path: None,
+            rate_limit: None,
             security_headers: true,
             request_headers: HeaderEdits::default(),
             response_headers: HeaderEdits::default(),
@@ -54,8 +57,8 @@ impl Policies {
     pub(crate) fn read(block: &mut Block<'_>) -> Self {
         block.lacks(Risk::Safe, &["buffer-requests", "buffer-responses", "cache"]);
         block.lacks_with(Risk::Safe, "failure-mode", "it is for agents, which Covey lacks");
-        block.lacks(Risk::GuardsAccess, &["rate-limit"]);
         Self {
+            rate_limit: block.block("rate-limit", RateLimit::read_policy),
             rewrite_path: block.get("rewrite-path", path),
             timeout: block.get("timeout-secs", seconds),
             max_body_size: block.get("max-body-size|max-body-size-bytes", body_size),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{KongRoute, Matches, Policies, RetryPolicy, StaticFiles};
+use super::{Breaker, KongRoute, Matches, Policies, RetryPolicy, StaticFiles};
 use crate::Kind;
 use crate::kdl::Value;
 use crate::problem::Finding;
@@ -24,6 +24,8 @@ pub struct Route {
     pub filters: Vec<String>,
     pub policies: Policies,
     pub retry_policy: Option<RetryPolicy>,
+    /// For each target. It takes the place of the upstream's.
+    pub circuit_breaker: Option<Breaker>,
     /// Whether a request to upgrade to a WebSocket is passed on as one.
     pub websocket: bool,
 }
@@ -66,13 +68,24 @@ impl Route {
         let (service, filters) = (service(block), block.references("filters", Kind::Filter));
         let policies = block.block("policies", Policies::read).unwrap_or_default();
         let retry_policy = block.block("retry-policy", RetryPolicy::read);
+        let circuit_breaker = block.block("circuit-breaker", Breaker::read);
         let websocket = websocket(block).unwrap_or(true);
-        block.lacks(Risk::Safe, &["cache", "circuit-breaker", "error-pages", "fallback", "shadow"]);
+        block.lacks(Risk::Safe, &["cache", "error-pages", "fallback", "shadow"]);
         block.lacks(
             Risk::GuardsAccess,
             &["a2a", "agents", "api-schema", "inference", "mcp", "waf-enabled", "websocket-inspection"],
         );
-        Some(Self { id, priority, conditions, service: service?, filters, policies, retry_policy, websocket })
+        Some(Self {
+            id,
+            priority,
+            conditions,
+            service: service?,
+            filters,
+            policies,
+            retry_policy,
+            circuit_breaker,
+            websocket,
+        })
     }
 
     pub fn matches(&self) -> Option<&Matches> {

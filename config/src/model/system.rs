@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::reader::Block;
 use crate::unsupported::Risk;
-use crate::value::{choice, integer, limit, seconds_or_zero};
+use crate::value::{choice, flag, integer, limit, seconds_or_zero};
 
 /// Settings of the process as a whole.
 #[derive(Clone, Debug, PartialEq)]
@@ -21,6 +21,8 @@ pub struct System {
     pub trace_id_format: TraceIdFormat,
     /// How many answers of the router each worker remembers.
     pub route_cache_size: usize,
+    /// If not, each node balances and limits as if it were alone.
+    pub share_state: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +41,7 @@ impl Default for System {
             graceful_shutdown_timeout: Duration::from_secs(30),
             trace_id_format: TraceIdFormat::UuidV4,
             route_cache_size: 1000,
+            share_state: true,
         }
     }
 }
@@ -57,6 +60,7 @@ impl System {
                 .get("graceful-shutdown-timeout-secs", seconds_or_zero)
                 .unwrap_or(default.graceful_shutdown_timeout),
             trace_id_format: trace_id_format(block).unwrap_or(default.trace_id_format),
+            share_state: block.get("share-state", flag).unwrap_or(default.share_state),
             route_cache_size: block
                 .get("route-cache-size", integer(0..=10_000_000))
                 .unwrap_or(default.route_cache_size),

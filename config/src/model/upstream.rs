@@ -5,12 +5,12 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::{ConnectionPool, HttpVersions, RetryBudget, Timeouts, UpstreamTls};
+use super::{Breaker, ConnectionPool, HealthCheck, HttpVersions, LoadBalancing, RetryBudget, Timeouts, UpstreamTls};
 use crate::kdl::Value;
 use crate::problem::{Finding, Span};
 use crate::reader::Block;
 use crate::unsupported::Risk;
-use crate::value::{Parsed, choice, expected, integer, text};
+use crate::value::{Parsed, choice, expected, integer, scalar_text, text};
 
 /// A pool of servers that do the same job.
 #[derive(Clone, Debug, PartialEq)]
@@ -18,6 +18,9 @@ pub struct Upstream {
     pub id: Arc<str>,
     pub targets: Vec<Target>,
     pub load_balancing: LoadBalancing,
+    pub health_check: Option<HealthCheck>,
+    pub passive_health: Option<Breaker>,
+    pub circuit_breaker: Option<Breaker>,
     /// The `Host` of requests that do not bring their own. Absent means the target's address.
     pub host_header: Option<String>,
     pub timeouts: Timeouts,
@@ -33,6 +36,10 @@ pub struct Target {
     pub address: Address,
     /// Its share of requests, relative to the other targets. At least 1.
     pub weight: u16,
+    /// In flight, from all nodes together.
+    pub max_requests: Option<u32>,
+    /// Shown to operators.
+    pub metadata: Vec<(String, String)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -41,18 +48,15 @@ pub enum Address {
     Name { host: String, port: u16 },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LoadBalancing {
-    RoundRobin,
-}
-
 impl Upstream {
     pub(crate) fn read(id: Arc<str>, block: &mut Block<'_>) -> Self {
-        block.lacks(Risk::Safe, &["circuit-breaker", "health-check", "load-balancing"]);
         Self {
             id,
             targets: targets(block),
-            load_balancing: LoadBalancing::RoundRobin,
+            load_balancing: block.block("load-balancing", LoadBalancing::read).unwrap_or_default(),
+            health_check: block.block("health-check", HealthCheck::read),
+            passive_health: Breaker::read_passive(block),
+            circuit_breaker: block.block("circuit-breaker", Breaker::read),
             host_header: block.get("host-header", super::policies::header_value),
             timeouts: block.block("timeouts", Timeouts::read).unwrap_or_default(),
             pool: block.block("connection-pool", ConnectionPool::read).unwrap_or_default(),
@@ -60,6 +64,14 @@ impl Upstream {
             http: HttpVersions::read(block),
             retry_budget: block.block("retry-budget", RetryBudget::read).unwrap_or_default(),
         }
+    }
+}
+
+impl std::str::FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        address(&Value::Text(text.into())).map_err(|wanted| format!("expected {}", wanted.0))
     }
 }
 
@@ -75,7 +87,7 @@ impl fmt::Display for Address {
 fn targets(block: &mut Block<'_>) -> Vec<Target> {
     let mut found = block.blocks("target", target);
     found.extend(block.blocks("targets", |list| list.blocks("target", target)).into_iter().flatten());
-    let plain = |address, span| Some((Target { address, weight: 1 }, span));
+    let plain = |address, span| Some((Target { address, weight: 1, max_requests: None, metadata: Vec::new() }, span));
     found.extend(block.list("address", address).into_iter().map(|address| plain(address, block.span_of("address"))));
     let discovered = block.block("discovery", discovery);
     found.extend(discovered.iter().flatten().map(|address| plain(address.clone(), block.span_of("discovery"))));
@@ -125,8 +137,9 @@ fn target(block: &mut Block<'_>) -> Option<(Target, Span)> {
         false => block.argument(address),
     };
     let weight = block.get("weight", integer(1..=u16::MAX)).unwrap_or(1);
-    block.lacks(Risk::Safe, &["max-requests", "metadata"]);
-    Some((Target { address: address?, weight }, block.span_of("address")))
+    let max_requests = block.get("max-requests", integer(1..=10_000_000));
+    let metadata = block.block("metadata", |pairs| pairs.pairs(scalar_text, scalar_text)).unwrap_or_default();
+    Some((Target { address: address?, weight, max_requests, metadata }, block.span_of("address")))
 }
 
 pub(crate) fn address(value: &Value<'_>) -> Parsed<Address> {

@@ -1,28 +1,41 @@
-//! Chooses a target for each request. Pure: no I/O, no clock.
+//! Decides where a request goes, and whether it goes at all. Pure: it is handed the time and a generator, and does no I/O.
+//!
+//! Requests call [`Balancer::pick`] and [`Limiter::admit`] from any thread. About once a [`ROUND`], one thread calls each
+//! one's `tick` with what the other nodes have said, and gets back what this node has to say. A node only ever states its
+//! own figures, whole, so a report that is lost, late or repeated does no harm.
 
+mod algorithm;
+mod balancer;
 mod budget;
+mod checks;
+mod gate;
+mod hash;
+mod load;
+mod rate;
+mod report;
 mod round_robin;
+mod share;
+mod sticky;
+mod view;
+pub mod wire;
 
+use std::time::Duration;
+
+pub use balancer::{Balancer, Directives, Lease, Outcome, Refusal, Wish};
 pub use budget::Budget;
-use covey_config::{LoadBalancing, Upstream};
-use round_robin::RoundRobin;
+pub use checks::Checks;
+pub use hash::hash;
+pub use rate::{Denial, Limiter};
+pub use report::{Cause, Condition, Entry, Fact, Peer, Peers};
+pub use view::{Opinion, TargetView};
 
-/// The choice of targets for one upstream, shared by all workers.
-#[derive(Debug)]
-pub struct Balancer {
-    rotation: RoundRobin,
-}
+/// How long a node has been running. Only its own clock is ever compared with this.
+pub type Time = Duration;
 
-impl Balancer {
-    pub fn new(upstream: &Upstream) -> Self {
-        let weights: Vec<u16> = upstream.targets.iter().map(|target| target.weight).collect();
-        match upstream.load_balancing {
-            LoadBalancing::RoundRobin => Self { rotation: RoundRobin::new(&weights) },
-        }
-    }
+/// The interval between ticks.
+pub const ROUND: Duration = Duration::from_millis(100);
 
-    /// The position of a target for which `usable` holds, if there is one.
-    pub fn choose(&self, usable: impl Fn(usize) -> bool) -> Option<usize> {
-        self.rotation.next(usable)
-    }
+/// The state behind every lock here stays valid at each step, so a panic elsewhere is no reason to give it up.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

@@ -42,6 +42,12 @@ impl RoundRobin {
         by_weight.chain(0..count).find(|&target| usable(target))
     }
 
+    /// The target that a random number falls on.
+    pub fn by_weight(&self, random: u64) -> usize {
+        let slot = random % self.ends[self.ends.len() - 1];
+        self.ends.partition_point(|&end| end <= slot)
+    }
+
     fn advance(&self, counter: &AtomicU64) -> usize {
         let slots = self.ends[self.ends.len() - 1];
         let step = counter.fetch_add(1, Ordering::Relaxed);

@@ -14,9 +14,10 @@ use tokio::time::{sleep, timeout};
 
 use crate::admission::Admission;
 use crate::node::{Node, Page};
-use crate::plan::{BuildError, Plan};
+use crate::plan::{BuildError, Orders, Plan};
 use crate::port::Port;
 use crate::record::{Family, Gone};
+use crate::sharing::{Epoch, Narrator};
 use crate::worker::Handle;
 
 /// How long a revision waits for the host names that it introduces. A slower one is resolved while it serves.
@@ -46,7 +47,8 @@ pub struct RouteCacheStats {
 
 /// Serves requests on threads of its own. Lookups and the watching of files run on the caller's runtime.
 pub struct Gateway {
-    node: Arc<Node>,
+    pub(crate) node: Arc<Node>,
+    pub(crate) narrator: std::sync::Mutex<Narrator>,
     ports: Mutex<Vec<Port>>,
 }
 
@@ -59,6 +61,8 @@ impl Gateway {
             moved_listeners,
             other_metrics,
             plan,
+            started: Epoch::start(),
+            peers: Default::default(),
             workers,
             active_workers,
             admission: Admission::new(),
@@ -67,17 +71,17 @@ impl Gateway {
             is_leaving,
             is_closing,
         };
-        Self { node: node.into(), ports: Mutex::default() }
+        Self { node: node.into(), narrator: Default::default(), ports: Mutex::default() }
     }
 
     /// When this succeeds, every request that starts is served by `config`. When it fails, nothing has changed.
-    pub async fn serve(&self, revision: u64, config: Arc<Config>) -> Result<(), BuildError> {
+    pub async fn serve(&self, revision: u64, config: Arc<Config>, orders: Orders) -> Result<(), BuildError> {
         let mut ports = self.ports.lock().await;
         if self.node.is_closing.load(Relaxed) {
             return Ok(());
         }
         let (node, old) = (self.node.clone(), self.node.plan.load_full());
-        let build = spawn_blocking(move || Plan::build(revision, config, &node.plan.load_full(), &node));
+        let build = spawn_blocking(move || Plan::build(revision, config, &orders, &node.plan.load_full(), &node));
         let plan = Arc::new(build.await.map_err(|error| BuildError::Thread(error.into()))??);
         let is_changed = |id: &Arc<str>| old.upstreams.get(id).is_none_or(|old| !Arc::ptr_eq(old, &plan.upstreams[id]));
         let changed: Vec<_> =
@@ -92,7 +96,7 @@ impl Gateway {
         let opened = bind_new(&plan, &ports)?;
 
         // Nothing fails from here on.
-        changed.iter().for_each(|upstream| upstream.take_effect());
+        changed.iter().for_each(|upstream| upstream.take_effect(&self.node));
         self.node.active_workers.store(workers, Relaxed);
         self.node.plan.store(plan.clone());
         let mut leaving = Vec::new();

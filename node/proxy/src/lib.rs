@@ -17,6 +17,7 @@ mod pipeline;
 mod plan;
 mod port;
 mod record;
+mod sharing;
 mod tls;
 mod upstream;
 mod view;
@@ -26,6 +27,7 @@ mod worker;
 
 pub use gateway::{Gateway, Options, RouteCacheStats};
 pub use node::Page;
-pub use plan::BuildError;
+pub use plan::{BuildError, Orders};
 pub use record::{Family, MetricKind};
+pub use sharing::UpstreamView;
 pub use tls::TlsError;

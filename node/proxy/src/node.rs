@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
+use covey_balance::Peers;
 use covey_config::Builtin;
 use futures_util::future::join_all;
 use http::StatusCode;
@@ -14,6 +15,7 @@ use serde_json::json;
 use crate::admission::{Admission, Refusal};
 use crate::plan::Plan;
 use crate::record::{self, Family, MetricKind, Totals};
+use crate::sharing::{self, Epoch};
 use crate::worker::{Accepted, Handle, Worker};
 
 pub(crate) struct Node {
@@ -21,6 +23,9 @@ pub(crate) struct Node {
     pub moved_listeners: HashMap<String, SocketAddr>,
     pub other_metrics: Box<dyn Fn() -> Vec<Family> + Send + Sync>,
     pub plan: ArcSwap<Plan>,
+    pub started: Epoch,
+    /// As of the last tick.
+    pub peers: ArcSwap<Peers>,
     /// All that were ever started. A lower `worker-threads` only stops the last ones from getting new connections.
     pub workers: ArcSwap<Vec<Handle>>,
     pub active_workers: AtomicUsize,
@@ -113,6 +118,7 @@ impl Node {
             Family::single(Gauge, "config_revision", "The revision being served.", plan.revision as f64),
             Family::single(Counter, "access_log_dropped_total", "Lines that could not be written in time.", dropped),
         ];
+        families.extend(sharing::metrics(self, plan));
         families.extend((self.other_metrics)());
         families
     }

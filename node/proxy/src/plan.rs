@@ -6,7 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use covey_config::{Config, Listener, Service};
+use covey_balance::{Directives, Limiter};
+use covey_config::{Address, Config, FilterAction, Listener, RateLimit, Service};
 use covey_router::Router;
 use rustls::ServerConfig;
 
@@ -23,7 +24,20 @@ pub(crate) struct Plan {
     pub router: Router,
     pub endpoints: Vec<Arc<Endpoint>>,
     pub upstreams: HashMap<Arc<str>, Arc<Upstream>>,
+    pub limiters: HashMap<LimitName, Arc<Limiter>>,
     pub access_log: Option<Arc<AccessLog>>,
+}
+
+/// `route` or `filter`, and the id of the one that has the limit.
+pub(crate) type LimitName = (&'static str, Arc<str>);
+
+/// What a revision holds besides its config.
+#[derive(Clone, Default)]
+pub struct Orders {
+    /// Signs sticky cookies.
+    pub cookie_key: Arc<[u8]>,
+    /// By upstream id, with the Unix time at which each target was drained.
+    pub drained: HashMap<String, Vec<(Address, u64)>>,
 }
 
 /// A listener as this node runs it.
@@ -51,19 +65,39 @@ pub enum BuildError {
 
 impl Plan {
     /// Reads files, and so blocks.
-    pub fn build(revision: u64, config: Arc<Config>, previous: &Self, node: &Node) -> Result<Self, BuildError> {
+    pub fn build(
+        revision: u64,
+        config: Arc<Config>,
+        orders: &Orders,
+        previous: &Self,
+        node: &Node,
+    ) -> Result<Self, BuildError> {
         for route in &config.routes {
             if let Service::Static(files) = &route.service {
                 let unusable = |error| BuildError::StaticRoot { id: route.id.clone(), root: files.root.clone(), error };
                 files.root.join(".").metadata().map_err(unusable)?;
             }
         }
-        let upstream = |config: &Arc<covey_config::Upstream>| match previous.upstreams.get(&config.id) {
-            Some(old) if old.config == *config => Ok((config.id.clone(), old.clone())),
-            old => match Upstream::new(config.clone(), old.map(|old| &**old)) {
-                Ok(upstream) => Ok((config.id.clone(), upstream.into())),
-                Err(error) => Err(BuildError::Tls { kind: "upstream", id: config.id.clone(), error }),
-            },
+        let mut route_breakers: HashMap<_, Vec<_>> = HashMap::new();
+        for route in &config.routes {
+            if let Some((upstream, breaker)) = route.upstream().zip(route.circuit_breaker.as_ref()) {
+                route_breakers.entry(upstream).or_default().push((route.id.clone(), breaker.clone()));
+            }
+        }
+        let upstream = |config: &Arc<covey_config::Upstream>| {
+            let directives = Directives {
+                route_breakers: route_breakers.get(&*config.id).cloned().unwrap_or_default(),
+                drained: orders.drained.get(&*config.id).cloned().unwrap_or_default(),
+                cookie_key: orders.cookie_key.clone(),
+            };
+            let upstream = match previous.upstreams.get(&config.id) {
+                Some(old) if old.config == *config && old.balancer.directives == directives => Ok(old.clone()),
+                old => Upstream::new(config.clone(), directives, old.map(|old| &**old)).map(Arc::new),
+            };
+            Ok((
+                config.id.clone(),
+                upstream.map_err(|error| BuildError::Tls { kind: "upstream", id: config.id.clone(), error })?,
+            ))
         };
         Ok(Self {
             revision,
@@ -74,6 +108,7 @@ impl Plan {
                 .map(|listener| previous.endpoint(listener, node))
                 .collect::<Result<_, _>>()?,
             upstreams: config.upstreams.iter().map(upstream).collect::<Result<_, _>>()?,
+            limiters: previous.limiters(&config, node),
             access_log: previous.access_log(&config, node)?,
             config,
         })
@@ -92,6 +127,27 @@ impl Plan {
         let tls = tls.map_err(|error| BuildError::Tls { kind: "listener", id: config.id.clone(), error })?;
         let address = node.moved_listeners.get(&*config.id).copied().unwrap_or(config.address);
         Ok(Endpoint { config: config.clone(), address, tls }.into())
+    }
+
+    /// A limit keeps its buckets for as long as its settings stay the same.
+    fn limiters(&self, config: &Config, node: &Node) -> HashMap<LimitName, Arc<Limiter>> {
+        let of_routes = config
+            .routes
+            .iter()
+            .filter_map(|route| Some((("route", route.id.clone()), route.policies.rate_limit.as_ref()?)));
+        let of_filters = config.filters.iter().filter_map(|filter| match &filter.action {
+            FilterAction::RateLimit(limit) => Some((("filter", filter.id.clone()), limit)),
+            FilterAction::Unsupported { .. } => None,
+        });
+        let limiter = |(name, limit): (LimitName, &RateLimit)| {
+            let limiter = self.limiters.get(&name).filter(|old| old.config == *limit).cloned().unwrap_or_else(|| {
+                let limiter = Limiter::new(&format!("{} {}", name.0, name.1), limit.clone());
+                limiter.tick(&node.peers.load(), node.started.now(), &mut Vec::new());
+                limiter.into()
+            });
+            (name, limiter)
+        };
+        of_routes.chain(of_filters).map(limiter).collect()
     }
 
     fn access_log(&self, config: &Config, node: &Node) -> Result<Option<Arc<AccessLog>>, BuildError> {

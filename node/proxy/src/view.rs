@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use covey_balance::Limiter;
 use covey_config::{self as config, Limits, TraceIdFormat};
 use covey_router::{Cache, CacheStats, Connection, Request, Rewrite};
 
@@ -34,11 +35,13 @@ pub(crate) struct Route {
     pub config: Arc<config::Route>,
     pub max_body_size: u64,
     pub upstream: Option<RoutedUpstream>,
+    pub limiters: Vec<Arc<Limiter>>,
     pub tally: Rc<RouteTally>,
 }
 
 pub(crate) struct RoutedUpstream {
     pub upstream: Arc<Upstream>,
+    pub breaker: Option<usize>,
     pub tally: Rc<UpstreamTally>,
 }
 
@@ -85,9 +88,14 @@ impl View {
         let upstream = config.upstream().and_then(|id| self.plan.upstreams.get(id));
         let routed = |upstream: &Arc<Upstream>| RoutedUpstream {
             upstream: upstream.clone(),
+            breaker: upstream.balancer.breaker_of(&config.id),
             tally: worker.tallies.upstream(&upstream.config.id),
         };
+        let limits = [("route", config.id.clone())]
+            .into_iter()
+            .chain(config.filters.iter().map(|id| ("filter", id.as_str().into())));
         Route {
+            limiters: limits.filter_map(|name| self.plan.limiters.get(&name).cloned()).collect(),
             config: config.clone(),
             max_body_size: config.policies.max_body_size.unwrap_or(self.settings.limits.max_body_size),
             upstream: upstream.map(routed),

@@ -5,13 +5,13 @@ use axum::body::Bytes;
 use axum::extract::rejection::BytesRejection;
 use axum::extract::{RawQuery, State};
 use axum::http::{HeaderMap, StatusCode, header};
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use covey_config::{Document, render};
 use covey_raft::Revision;
 
 use super::Refusal;
 use crate::api::{self, Applied, Problem};
-use crate::cluster::{ChangeError, Cluster, config_entries};
+use crate::cluster::{ChangeError, Cluster, Committed, config_entries};
 use crate::commands::with_routing_warnings;
 
 pub(super) async fn read(
@@ -38,17 +38,32 @@ pub(super) async fn write(
     let parsed = parsed.map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", error))?;
     let document = parsed.map_err(|report| Refusal(StatusCode::BAD_REQUEST, api::Error::invalid_config(&report)))?;
 
-    let committed = cluster.commit(&document.config, expected).await.map_err(|error| match error {
-        ChangeError::NoQuorum(_) => Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "no_quorum", error),
-        ChangeError::Outdated { .. } => Refusal::new(StatusCode::PRECONDITION_FAILED, "revision_mismatch", error),
-        ChangeError::Unknown => Refusal::new(StatusCode::GATEWAY_TIMEOUT, api::OUTCOME_UNKNOWN, error),
-    })?;
-    if committed.changed {
-        tracing::info!("revision {} was committed through this node's admin API", committed.revision);
+    let committed = cluster.commit(&document.config, expected).await?;
+    Ok(answer_change(&cluster, committed, Problem::list(&document.warnings())).await)
+}
+
+/// Waits for the nodes to serve a change, and tells of them.
+pub(super) async fn answer_change(
+    cluster: &Cluster,
+    Committed { revision, changed }: Committed,
+    warnings: Vec<Problem>,
+) -> Response {
+    if changed {
+        tracing::info!("revision {revision} was committed through this node's admin API");
     }
-    let (nodes, warnings) = (cluster.rollout(committed.revision).await, Problem::list(&document.warnings()));
-    let applied = Applied { revision: committed.revision.0, changed: committed.changed, nodes, warnings };
-    Ok(([(header::ETAG, etag(committed.revision))], Json(applied)))
+    let applied = Applied { revision: revision.0, changed, nodes: cluster.rollout(revision).await, warnings };
+    ([(header::ETAG, etag(revision))], Json(applied)).into_response()
+}
+
+impl From<ChangeError> for Refusal {
+    fn from(error: ChangeError) -> Self {
+        match error {
+            ChangeError::NoQuorum(_) => Self::new(StatusCode::SERVICE_UNAVAILABLE, "no_quorum", error),
+            ChangeError::Outdated { .. } => Self::new(StatusCode::PRECONDITION_FAILED, "revision_mismatch", error),
+            ChangeError::Unknown => Self::new(StatusCode::GATEWAY_TIMEOUT, api::OUTCOME_UNKNOWN, error),
+            ChangeError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, "not_found", error),
+        }
+    }
 }
 
 fn etag(revision: Revision) -> String {

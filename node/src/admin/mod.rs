@@ -3,13 +3,14 @@
 mod config;
 mod guard;
 mod stats;
+mod upstreams;
 
 use std::sync::Arc;
 
 use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Json, Router, middleware};
 use covey_config::{Builtin, MAX_SOURCE_BYTES};
 use covey_proxy::Gateway;
@@ -34,6 +35,9 @@ pub async fn serve(port: TcpListener, cluster: Cluster, gateway: Arc<Gateway>) {
         .route("/-/metrics", page(Builtin::Metrics))
         .route("/-/version", page(Builtin::Version))
         .route("/admin/cluster", get(async |State(cluster): State<Cluster>| Json(cluster.status().await)))
+        .route("/admin/upstreams", get(upstreams::show).with_state((cluster.clone(), gateway.clone())))
+        .route("/admin/targets/drain", post(async |cluster, body| upstreams::set_drained(cluster, body, true).await))
+        .route("/admin/targets/enable", post(async |cluster, body| upstreams::set_drained(cluster, body, false).await))
         .route("/admin/config", get(config::read).put(config::write))
         .route(
             "/admin/stats/routes",

@@ -3,12 +3,12 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use covey_config::{Config, Entry, UnknownKind};
+use covey_config::{Address, Config, Kind};
 use covey_raft::{CallError, Member, NoQuorum, Revision, State, WriteError};
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
-use super::Cluster;
+use super::{Cluster, config_entries, records};
 use crate::api::{Rollout, RolloutState};
 
 /// How long a live node gets to confirm a revision.
@@ -28,6 +28,8 @@ pub enum ChangeError {
         "the leader was lost after the change was sent, so it may or may not take effect; check with `covey config`"
     )]
     Unknown,
+    #[error("{0}")]
+    NotFound(String),
 }
 
 pub struct Committed {
@@ -38,19 +40,52 @@ pub struct Committed {
 impl Cluster {
     /// Makes `config`, which is valid, the newest revision; with `expected`, only on top of that one.
     pub async fn commit(&self, config: &Config, expected: Option<Revision>) -> Result<Committed, ChangeError> {
-        let stored = |entry: &Entry| covey_raft::Entry {
-            kind: entry.kind.name().into(),
-            id: entry.id.clone(),
-            text: entry.text.clone(),
+        self.change(expected, |base| Ok(records::with_config(base, config))).await
+    }
+
+    /// Stops or resumes new requests to a target, on every node.
+    pub async fn set_drained(
+        &self,
+        upstream: &str,
+        address: &Address,
+        is_drained: bool,
+    ) -> Result<Committed, ChangeError> {
+        let next = |base: &State| {
+            let entries = config_entries(base)
+                .unwrap_or_default()
+                .into_iter()
+                .filter(|entry| entry.kind == Kind::Upstream && *entry.id == *upstream);
+            let config = Config::from_entries(entries.collect(), &Config::default()).unwrap_or_default();
+            let targets = &config
+                .upstreams
+                .first()
+                .ok_or_else(|| ChangeError::NotFound(format!("there is no upstream named {upstream:?}")))?
+                .targets;
+            if targets.iter().all(|target| target.address != *address) {
+                let listed: Vec<_> = targets.iter().take(10).map(|target| target.address.to_string()).collect();
+                return Err(ChangeError::NotFound(format!(
+                    "upstream {upstream:?} has no target {address}; it has {}",
+                    listed.join(", ")
+                )));
+            }
+            Ok(records::with_drain(base, upstream, address, is_drained))
         };
-        let entries: Vec<_> = config.entries().iter().map(stored).collect();
+        self.change(None, next).await
+    }
+
+    /// `next` gives the entries that are to follow a revision. It is asked again if another writer comes first.
+    async fn change(
+        &self,
+        expected: Option<Revision>,
+        next: impl Fn(&State) -> Result<Vec<covey_raft::Entry>, ChangeError>,
+    ) -> Result<Committed, ChangeError> {
         let deadline = Instant::now() + CONTENTION_PATIENCE;
         loop {
             let base = self.replica.read().await.map_err(ChangeError::NoQuorum)?;
             if let Some(expected) = expected.filter(|&expected| expected != base.revision) {
                 return Err(ChangeError::Outdated { expected, current: base.revision });
             }
-            match self.replica.write(&base, &entries).await {
+            match self.replica.write(&base, &next(&base)?).await {
                 Ok(revision) => return Ok(Committed { revision, changed: revision != base.revision }),
                 Err(WriteError::Conflict { .. }) if Instant::now() < deadline => {}
                 Err(WriteError::Conflict { current }) => {
@@ -95,12 +130,4 @@ impl Cluster {
         let is_closed = matches!(error, CallError::Unreachable(error) if error.kind() == ErrorKind::ConnectionRefused);
         member.id == self.replica.id() || (!is_closed && self.sightings().iter().any(|node| node.id == member.id))
     }
-}
-
-/// A revision's entries, as the config crate knows them.
-pub fn config_entries(state: &State) -> Result<Vec<Entry>, UnknownKind> {
-    let entry = |entry: &covey_raft::Entry| {
-        Ok(Entry { kind: entry.kind.parse()?, id: entry.id.clone(), text: entry.text.clone() })
-    };
-    state.entries.iter().map(entry).collect()
 }

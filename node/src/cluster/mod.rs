@@ -2,16 +2,19 @@
 
 mod changes;
 mod narrator;
+mod records;
 mod roster;
+mod sharing;
 mod status;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-pub use changes::{ChangeError, config_entries};
+pub use changes::{ChangeError, Committed};
 use covey_gossip::Gossip;
 use covey_raft::{Network, Replica, Store};
+pub use records::{config_entries, orders};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 

@@ -59,7 +59,14 @@ impl Cluster {
         let is_alive =
             |member: &&Member| member.id == self.replica.id() || seen.iter().any(|node| node.id == member.id);
         let dropped = self.gossip.as_ref().map_or(0, |gossip| gossip.dropped_packets());
+        let sent = self.gossip.as_ref().map_or(0, |gossip| gossip.bytes_sent());
         vec![
+            Family::single(
+                Counter,
+                "gossip_sent_bytes_total",
+                "The payload of the datagrams that this node has sent.",
+                sent as f64,
+            ),
             Family::single(Gauge, "cluster_members", "Nodes in the cluster.", members.len() as f64),
             Family::single(
                 Gauge,

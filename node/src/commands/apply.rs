@@ -22,9 +22,14 @@ pub async fn apply(options: Apply) -> Result<Exit> {
 
     // What is sent has its files included and its variables filled in.
     let text = render(document.config.entries());
-    let error = match Admin::new(&options.remote.admin).apply(text.into(), options.if_revision).await {
+    let outcome = Admin::new(&options.remote.admin).apply(text.into(), options.if_revision).await;
+    Ok(conclude(outcome.map(|applied| Applied { warnings: api::Problem::list(&document.warnings()), ..applied }), json))
+}
+
+/// Tells how any change went.
+pub(super) fn conclude(outcome: Result<Applied, CallError>, json: bool) -> Exit {
+    let error = match outcome {
         Ok(applied) => {
-            let applied = Applied { warnings: api::Problem::list(&document.warnings()), ..applied };
             if json {
                 say_json(&applied)
             } else {
@@ -32,7 +37,7 @@ pub async fn apply(options: Apply) -> Result<Exit> {
             }
             let is_done =
                 applied.nodes.iter().all(|node| matches!(node.state, RolloutState::Serving | RolloutState::Down));
-            return Ok(if is_done { Exit::Done } else { Exit::Partial });
+            return if is_done { Exit::Done } else { Exit::Partial };
         }
         Err(CallError::Refused(error)) => error,
         Err(error @ CallError::NoAnswer { .. }) => {
@@ -46,7 +51,7 @@ pub async fn apply(options: Apply) -> Result<Exit> {
     } else {
         complain(format_args!("error: {}", error.message))
     }
-    Ok(if error.error == api::OUTCOME_UNKNOWN { Exit::Unknown } else { Exit::Refused })
+    if error.error == api::OUTCOME_UNKNOWN { Exit::Unknown } else { Exit::Refused }
 }
 
 fn describe(Applied { revision, changed, nodes, .. }: &Applied) {

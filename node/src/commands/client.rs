@@ -64,6 +64,14 @@ impl<'a> Admin<'a> {
         self.json(&self.call(request, config, WRITE_PATIENCE).await?)
     }
 
+    pub async fn post(&self, path: &str, body: &impl serde::Serialize) -> Result<Applied, CallError> {
+        self.json(
+            &self
+                .call(Request::post(path), serde_json::to_vec(body).unwrap_or_default().into(), WRITE_PATIENCE)
+                .await?,
+        )
+    }
+
     async fn call(
         &self,
         request: request::Builder,

@@ -7,6 +7,7 @@ mod route_test;
 mod routes;
 mod source;
 mod status;
+mod upstreams;
 
 use std::fs::OpenOptions;
 use std::io::Write;
@@ -21,6 +22,7 @@ pub use routes::{routes, stats};
 use serde_json::json;
 pub use source::{Source, with_routing_warnings};
 pub use status::{describe, status};
+pub use upstreams::{target, upstreams};
 
 use crate::api::Problem;
 use crate::cli::{Keygen, ShowConfig, Validate};

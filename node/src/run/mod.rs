@@ -46,6 +46,7 @@ pub async fn run(options: Run) -> Result<Exit> {
             move || cluster.metrics()
         }),
     }));
+    tasks.spawn(cluster.share(gateway.clone()));
     let file = options.config.clone().map(|path| ConfigFile::new(path, cluster.clone()));
     let first_config = file.as_ref().map(ConfigFile::read_at_start).transpose()?.flatten();
     let server = Server::new(gateway.clone(), cluster.replica.clone(), log, &options);

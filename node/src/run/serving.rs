@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use covey_config::Config;
-use covey_proxy::Gateway;
+use covey_proxy::{Gateway, Orders};
 use covey_raft::{Replica, Revision, Serving, State};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
@@ -13,7 +13,7 @@ use tokio::time::sleep;
 use super::last_good::LastGood;
 use super::logging::Log;
 use crate::cli::Run;
-use crate::cluster::config_entries;
+use crate::cluster::{config_entries, orders};
 
 /// A missing certificate may appear, and a port may become free.
 const RETRY_EVERY: Duration = Duration::from_secs(1);
@@ -59,15 +59,15 @@ impl Server {
     }
 
     async fn advance(&mut self, state: Arc<State>) {
-        let (revision, was_stuck) = (state.revision, self.serving.stuck.take());
-        let Err(error) = self.serve_state(state).await else {
+        let (revision, orders, was_stuck) = (state.revision, orders(&state), self.serving.stuck.take());
+        let Err(error) = self.serve_state(state, orders.clone()).await else {
             return self.last_good.iter().for_each(LastGood::forget);
         };
         let stuck = Some((revision, format!("{error:#}")));
         if stuck != was_stuck {
             tracing::error!("cannot serve revision {revision}: {error:#}");
         }
-        if let Err(error) = self.fall_back(was_stuck.is_none()).await
+        if let Err(error) = self.fall_back(orders, was_stuck.is_none()).await
             && stuck != was_stuck
         {
             tracing::error!("{error:#}");
@@ -76,11 +76,11 @@ impl Server {
     }
 
     /// Raft keeps only the newest revision, so the one being served is put aside for the next start.
-    async fn fall_back(&mut self, is_first_failure: bool) -> Result<()> {
+    async fn fall_back(&mut self, orders: Orders, is_first_failure: bool) -> Result<()> {
         let Some(file) = self.last_good.clone() else { return Ok(()) };
         match (self.serving.revision, self.config.clone()) {
             (Revision::NONE, _) => match spawn_blocking(move || file.load()).await?? {
-                Some((revision, config)) => self.serve(revision, config).await,
+                Some((revision, config)) => self.serve(revision, config, orders).await,
                 None => Ok(()),
             },
             (revision, config) if is_first_failure => spawn_blocking(move || file.save(revision, &config)).await?,
@@ -88,15 +88,15 @@ impl Server {
         }
     }
 
-    async fn serve_state(&mut self, state: Arc<State>) -> Result<()> {
+    async fn serve_state(&mut self, state: Arc<State>, orders: Orders) -> Result<()> {
         let (revision, previous) = (state.revision, self.config.clone());
         let parse = move || anyhow::Ok(Config::from_entries(config_entries(&state)?, &previous)?);
-        self.serve(revision, spawn_blocking(parse).await??).await
+        self.serve(revision, spawn_blocking(parse).await??, orders).await
     }
 
-    async fn serve(&mut self, revision: Revision, config: Config) -> Result<()> {
+    async fn serve(&mut self, revision: Revision, config: Config, orders: Orders) -> Result<()> {
         let (config, before) = (Arc::new(config), self.gateway.listeners());
-        self.gateway.serve(revision.0, config.clone()).await?;
+        self.gateway.serve(revision.0, config.clone(), orders).await?;
         (self.serving.revision, self.config) = (revision, config);
 
         self.log.follow(&self.config.observability);

@@ -12,6 +12,7 @@ mod cluster;
 mod node;
 mod process;
 mod raw;
+mod relay;
 mod traffic;
 mod wait;
 
@@ -23,5 +24,6 @@ pub use cluster::Cluster;
 pub use node::{Covey, Node};
 pub use process::{Output, Process, run};
 pub use raw::{Raw, RawServer};
+pub use relay::Relay;
 pub use traffic::Traffic;
 pub use wait::{PATIENCE, eventually, free_address, in_time};

@@ -31,14 +31,14 @@ pub(super) enum Ending {
     Switched(Box<ResponseHead>),
 }
 
-/// `retry` is shown the final status before the client is.
+/// `review` is shown the final head before the client is, and may ask for another attempt.
 pub(super) async fn exchange(
     call: &Call<'_>,
     upload: &mut Upload<'_, impl Inbound>,
     outbound: &mut impl Outbound,
     sink: &mut impl Sink,
     response: &mut impl Responder,
-    retry: impl FnOnce(StatusCode) -> Option<Next>,
+    review: impl FnOnce(&mut ResponseHead) -> Option<Next>,
 ) -> Result<Ending, Failure> {
     let send = async {
         // If the target stops reading it has probably answered, or else the download will find it gone.
@@ -50,9 +50,9 @@ pub(super) async fn exchange(
         Fault::ClientLeft.into()
     };
     let receive = async {
-        let head = final_head(call, response, outbound).await?;
+        let mut head = final_head(call, response, outbound).await?;
         call.pace.limit_attempt(None);
-        if let Some(next) = retry(head.status) {
+        if let Some(next) = review(&mut head) {
             return Ok(Ending::Declined(next));
         }
         if head.is_stream() {
@@ -140,4 +140,20 @@ fn response_failure(error: io::Error) -> Failure {
         _ => Fault::UpstreamClosed,
     }
     .because(error)
+}
+
+/// Runs `work` under the watchdog, and gives it up if the client leaves.
+pub(super) async fn while_client_waits<T>(
+    call: &Call<'_>,
+    inbound: &mut impl Inbound,
+    work: impl Future<Output = T>,
+) -> Result<T, Fault> {
+    let either = async {
+        tokio::select! {
+            biased;
+            output = work => Ok(output),
+            () = inbound.left() => Err(Fault::ClientLeft),
+        }
+    };
+    call.pace.watchdog.guard(pin!(either)).await?
 }

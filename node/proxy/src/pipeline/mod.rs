@@ -1,14 +1,18 @@
 //! The way of one request, whichever protocol it came by.
 
+mod attempt;
 mod builtin;
 mod exchange;
 mod files;
 mod forwarding;
+mod keys;
 mod limits;
 mod pace;
 mod proxy;
+mod rate_limit;
 mod respond;
 mod retry;
+mod target;
 mod trace;
 mod upload;
 
@@ -102,6 +106,9 @@ async fn answer(call: &Call<'_>, inbound: &mut impl Inbound, outbound: &mut impl
     let route = call.route.as_deref().ok_or(Fault::NoRoute)?;
     if let Some(kong) = route.config.kong().filter(|kong| !kong.allows_http && !forwarding::came_by_tls(call)) {
         return Box::pin(respond::insist_on_https(call, kong.https_redirect_status, outbound)).await;
+    }
+    if let Some((limit, denial)) = rate_limit::exceeded(call, route) {
+        return Err(Box::pin(rate_limit::refuse(call, limit, denial, inbound, outbound)).await);
     }
     if call.request.body.length.is_some_and(|length| length > route.max_body_size) {
         return Err(Fault::BodyTooLarge.into());

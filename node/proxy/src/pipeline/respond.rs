@@ -105,11 +105,25 @@ pub(super) async fn with_error(
         Some(detail) if fault.status().is_client_error() => format!("{}: {detail}", fault.message()),
         _ => fault.message().to_owned(),
     };
-    let (mut head, body) =
-        if call.request.is_grpc() { grpc_error(fault, &message) } else { json_error(call, fault, &message) };
+    refuse(call, fault, &message, |_| {}, inbound, outbound).await;
+}
+
+/// Sends the gateway's own answer for `fault`, with whatever `adjust` makes of its head.
+pub(super) async fn refuse(
+    call: &Call<'_>,
+    fault: Fault,
+    message: &str,
+    adjust: impl FnOnce(&mut ResponseHead),
+    inbound: &mut impl Inbound,
+    outbound: &mut impl Outbound,
+) {
+    let (mut head, body) = json_error(call, fault, message);
+    adjust(&mut head);
+    let status = head.status;
+    let (mut head, body) = if call.request.is_grpc() { grpc_error(status, message) } else { (head, body) };
     head.closes = fault.ends_connection() || upload::discard_what_has_arrived(inbound).is_err();
     let _ = call.pace.watchdog.guard(pin!(with_bytes(call, head, body, outbound))).await;
-    call.progress.status.set(Some(fault.status()));
+    call.progress.status.set(Some(status));
 }
 
 fn json_error(call: &Call<'_>, fault: Fault, message: &str) -> (ResponseHead, Bytes) {
@@ -125,8 +139,8 @@ fn json_error(call: &Call<'_>, fault: Fault, message: &str) -> (ResponseHead, By
 }
 
 /// A gRPC client would read JSON as a garbled message.
-fn grpc_error(fault: Fault, message: &str) -> (ResponseHead, Bytes) {
-    let code = match fault.status().as_u16() {
+fn grpc_error(status: StatusCode, message: &str) -> (ResponseHead, Bytes) {
+    let code = match status.as_u16() {
         408 | 504 => "4",
         403 => "7",
         413 | 429 => "8",

@@ -18,6 +18,8 @@ pub(super) enum Setback {
     /// A connection from the pool was closed before a byte came back. The target may have closed it just before the
     /// request arrived, or just after.
     Stale,
+    /// The same on a new connection, which the target had no reason to close.
+    HungUp,
     /// An HTTP/2 target turned the stream away unread, as it does when it closes a connection.
     Refused,
     Failed(Fault),
@@ -41,6 +43,7 @@ pub(super) struct Situation<'a> {
     pub is_idempotent: bool,
     pub can_rewind: bool,
     pub has_untried_target: bool,
+    pub has_usable_target: bool,
     /// Whether this attempt has already changed its connection.
     pub reconnected: bool,
     pub time_left: Duration,
@@ -56,7 +59,7 @@ impl Situation<'_> {
         }
         let fault = match setback {
             Setback::Stale | Setback::Refused if !self.reconnected => return Some(Next::SameTarget),
-            Setback::Stale | Setback::Refused => Ok(Fault::UpstreamClosed),
+            Setback::Stale | Setback::Refused | Setback::HungUp => Ok(Fault::UpstreamClosed),
             Setback::Unsent(fault) | Setback::Failed(fault) => Ok(fault),
             Setback::Answered(status) => Err(status),
         };
@@ -70,8 +73,10 @@ impl Situation<'_> {
         let after = doubled.min(policy.max_backoff).mul_f64(0.75 + jitter / 2.0).min(policy.max_backoff);
         // Moving a request that reached nobody adds no load, so it needs neither the policy's word nor the budget's.
         let is_free = is_failover && fault.is_ok_and(is_about_one_target);
-        let goes_on =
-            self.attempts < policy.max_attempts && after < self.time_left && (is_free || (is_listed && spend()));
+        let goes_on = self.has_usable_target
+            && self.attempts < policy.max_attempts
+            && after < self.time_left
+            && (is_free || (is_listed && spend()));
         goes_on.then_some(Next::OtherTarget { after })
     }
 }
@@ -111,6 +116,7 @@ mod tests {
         is_idempotent: true,
         can_rewind: true,
         has_untried_target: true,
+        has_usable_target: true,
         reconnected: false,
         time_left: Duration::from_secs(60),
     };

@@ -117,8 +117,13 @@ impl Pool {
         &self.dialer.host
     }
 
-    pub fn uses_tls(&self) -> bool {
-        self.dialer.uses_tls()
+    /// For a health check, which neither waits for a place in the pool nor takes one.
+    pub(super) async fn dial_apart(&self, protocol: Protocol) -> Result<Wire, Failure> {
+        self.dialer.dial(protocol).await
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.dialer.uses_tls() { "https" } else { "http" }
     }
 
     pub fn open_connections(&self) -> usize {
@@ -328,6 +333,13 @@ impl Room {
         if self.queued.load(SeqCst) > 0 {
             self.freed.notify_one();
         }
+    }
+}
+
+impl Permit {
+    /// For a connection that belongs to no pool.
+    pub fn apart() -> Self {
+        Self(Arc::new(Room { open: 1.into(), ..Room::default() }))
     }
 }
 

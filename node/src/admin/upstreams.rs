@@ -1,0 +1,78 @@
+//! `/admin/upstreams`, and draining targets.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::Response;
+use covey_balance::{Condition, Opinion, TargetView};
+use covey_proxy::{Gateway, UpstreamView};
+
+use super::Refusal;
+use super::config::answer_change;
+use crate::api::{NodeOpinion, TargetName, TargetState, TargetStatus, UpstreamStatus, Upstreams};
+use crate::cluster::Cluster;
+
+pub(super) async fn show(State((cluster, gateway)): State<(Cluster, Arc<Gateway>)>) -> Json<Upstreams> {
+    let (peers, views) = gateway.upstreams();
+    let own = (cluster.name().to_owned(), Some(gateway.epoch()));
+    let nodes: Vec<_> =
+        [own].into_iter().chain(peers.iter().map(|peer| (peer.name.clone(), cluster.epoch_of(peer)))).collect();
+    let upstream = |UpstreamView { config, targets, drained }| {
+        let target = |(target, view): (&covey_config::Target, TargetView)| {
+            let drained_at =
+                drained.iter().find(|(address, _)| *address == target.address).map(|(_, at)| Duration::from_secs(*at));
+            let opinions = nodes.iter().zip([&view.own].into_iter().chain(&view.peers));
+            let mut opinions: Vec<_> = opinions
+                .map(|((name, epoch), opinion)| NodeOpinion {
+                    name: name.clone(),
+                    state: state(opinion, *epoch, drained_at),
+                })
+                .collect();
+            let state = TargetState {
+                connections: opinions.iter().map(|node| node.state.connections).sum(),
+                ..opinions[0].state.clone()
+            };
+            opinions.sort_by(|a, b| a.name.cmp(&b.name));
+            let metadata = target.metadata.iter().cloned().collect();
+            TargetStatus {
+                address: target.address.to_string(),
+                state,
+                weight: target.weight,
+                max_requests: target.max_requests,
+                metadata,
+                nodes: opinions,
+            }
+        };
+        (config.id.to_string(), UpstreamStatus { targets: config.targets.iter().zip(targets).map(target).collect() })
+    };
+    Json(Upstreams { node: cluster.name().into(), upstreams: views.into_iter().map(upstream).collect() })
+}
+
+fn state(opinion: &Opinion, epoch: Option<Duration>, drained_at: Option<Duration>) -> TargetState {
+    let since = drained_at.or(epoch.zip(opinion.since).map(|(epoch, since)| epoch + since));
+    TargetState {
+        healthy: opinion.condition == Condition::Healthy,
+        state: opinion.condition.name().into(),
+        reason: opinion.reason.clone(),
+        since: since
+            .and_then(|since| jiff::Timestamp::from_second(since.as_secs() as i64).ok())
+            .map(|since| since.to_string()),
+        connections: opinion.in_flight,
+    }
+}
+
+pub(super) async fn set_drained(
+    State(cluster): State<Cluster>,
+    body: Bytes,
+    is_drained: bool,
+) -> Result<Response, Refusal> {
+    let bad = |why: String| Refusal::new(StatusCode::BAD_REQUEST, "bad_request", why);
+    let name: TargetName = serde_json::from_slice(&body)
+        .map_err(|error| bad(format!("expected JSON with an `upstream` and an `address`: {error}")))?;
+    let committed = cluster.set_drained(&name.upstream, &name.address.parse().map_err(bad)?, is_drained).await?;
+    Ok(answer_change(&cluster, committed, Vec::new()).await)
+}

@@ -1,0 +1,51 @@
+//! `covey upstreams` and `covey target`
+
+use anyhow::Result;
+
+use super::apply::conclude;
+use super::{Admin, Exit};
+use crate::api::{TargetName, TargetState, Upstreams};
+use crate::cli::{Remote, TargetOrder};
+use crate::terminal::{print, say_json, table};
+
+pub async fn upstreams(options: Remote) -> Result<Exit> {
+    let status: Upstreams = Admin::new(&options.admin).get("/admin/upstreams").await?;
+    if options.output.json {
+        say_json(&status)
+    } else {
+        print(describe(&status))
+    }
+    Ok(Exit::Done)
+}
+
+/// A target has one row while all nodes agree on it, and else one for each node.
+fn describe(status: &Upstreams) -> String {
+    let mut rows = vec![["UPSTREAM", "TARGET", "NODE", "STATE", "IN FLIGHT", "SINCE", "WHY"].map(String::from)];
+    for (id, target) in
+        status.upstreams.iter().flat_map(|(id, upstream)| upstream.targets.iter().map(move |target| (id, target)))
+    {
+        let row = |node: &str, state: &TargetState, cap: Option<u32>| {
+            let in_flight = cap.map_or(state.connections.to_string(), |cap| format!("{} of {cap}", state.connections));
+            let [since, why] = [&state.since, &state.reason].map(|text| text.clone().unwrap_or_default());
+            [id.clone(), target.address.clone(), node.into(), state.state.replace('_', " "), in_flight, since, why]
+        };
+        match target
+            .nodes
+            .iter()
+            .all(|node| (&node.state.state, &node.state.reason) == (&target.state.state, &target.state.reason))
+        {
+            true => rows.push(row(&format!("all {}", target.nodes.len()), &target.state, target.max_requests)),
+            false => rows.extend(target.nodes.iter().map(|node| row(&node.name, &node.state, None))),
+        }
+    }
+    table(&rows)
+}
+
+pub async fn target(order: TargetOrder) -> Result<Exit> {
+    let (path, target) = match order {
+        TargetOrder::Drain(target) => ("/admin/targets/drain", target),
+        TargetOrder::Enable(target) => ("/admin/targets/enable", target),
+    };
+    let name = TargetName { upstream: target.upstream, address: target.address.to_string() };
+    Ok(conclude(Admin::new(&target.remote.admin).post(path, &name).await, target.remote.output.json))
+}

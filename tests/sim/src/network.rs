@@ -1,0 +1,80 @@
+//! Gossip as chitchat does it: once a round, each node swaps all that it knows with three others.
+
+use std::rc::Rc;
+
+use covey_balance::{Entry, Peer, Peers, wire};
+use rand::Rng;
+
+const FAN_OUT: usize = 3;
+
+#[derive(Default)]
+struct Report {
+    version: u64,
+    entries: Vec<Entry>,
+}
+
+pub struct Network {
+    /// What each node knows of each.
+    known: Vec<Vec<Rc<Report>>>,
+    /// Nodes hear only those on their own side.
+    sides: Vec<bool>,
+    /// The pages that each node has published.
+    pages: Vec<[String; wire::PAGES]>,
+    /// What all nodes together must be sent for each change to reach each of them once. Digests are not counted.
+    pub bytes: u64,
+}
+
+impl Network {
+    pub fn new(nodes: usize) -> Self {
+        Self {
+            known: vec![vec![Rc::default(); nodes]; nodes],
+            sides: vec![false; nodes],
+            pages: vec![wire::encode(Vec::new()); nodes],
+            bytes: 0,
+        }
+    }
+
+    /// Parts `nodes` from the rest, with every node aware of it at once. None at all heals the cut.
+    pub fn cut_off(&mut self, nodes: &[usize]) {
+        self.sides.iter_mut().enumerate().for_each(|(node, side)| *side = nodes.contains(&node));
+    }
+
+    pub fn peers_of(&self, node: usize) -> Peers {
+        let heard: Vec<_> =
+            (0..self.sides.len()).filter(|&other| other != node && self.sides[other] == self.sides[node]).collect();
+        let list = heard.iter().map(|&other| Peer { incarnation: other as u64, ..Peer::default() }).collect();
+        let mut peers =
+            Peers::new(list, heard.partition_point(|&other| other < node), self.sides.len() - 1 - heard.len());
+        heard.iter().enumerate().for_each(|(position, &other)| peers.hear(position, &self.known[node][other].entries));
+        peers
+    }
+
+    /// The report goes through the real encoding.
+    pub fn publish(&mut self, node: usize, report: Vec<Entry>) {
+        let pages = wire::encode(report);
+        let changed = pages.iter().zip(&self.pages[node]).filter(|(new, old)| new != old);
+        let bytes: usize = changed.map(|(new, _)| wire::KEY_PREFIX.len() + 2 + new.len()).sum();
+        if bytes > 0 {
+            self.bytes += (bytes * (self.sides.len() - 1)) as u64;
+            let entries = pages.iter().filter(|page| !page.is_empty()).flat_map(|page| wire::decode(page)).collect();
+            self.known[node][node] = Report { version: self.known[node][node].version + 1, entries }.into();
+            self.pages[node] = pages;
+        }
+    }
+
+    pub fn gossip(&mut self, node: usize, random: &mut impl Rng) {
+        let count = self.sides.len();
+        for other in rand::seq::index::sample(random, count - 1, FAN_OUT.min(count - 1))
+            .iter()
+            .map(|offset| (node + 1 + offset) % count)
+        {
+            for subject in (0..count).filter(|_| self.sides[node] == self.sides[other]) {
+                let (ours, theirs) = (self.known[node][subject].version, self.known[other][subject].version);
+                let (from, to) = if ours < theirs { (other, node) } else { (node, other) };
+                if ours != theirs {
+                    self.known[to][subject] = self.known[from][subject].clone();
+                }
+            }
+        }
+    }
+}
