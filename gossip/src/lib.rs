@@ -3,26 +3,30 @@
 //! Gossip is only ever advice. It reaches a node within a few rounds or not at all, and nothing here is durable.
 
 mod packet;
+mod peers;
 mod reassembly;
 mod seeds;
 mod socket;
 
-use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use chitchat::{ChitchatConfig, ChitchatHandle, ChitchatId, FailureDetectorConfig, NodeState};
+use chitchat::{ChitchatConfig, ChitchatHandle, ChitchatId, FailureDetectorConfig};
+pub use peers::Peer;
 pub use seeds::{InvalidSeed, Seed, SeedState, SeedStatus};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
+use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at};
 
 use crate::socket::{Evidence, SealedTransport};
 
 /// How often a node starts an exchange with its peers.
 pub const ROUND: Duration = Duration::from_millis(100);
+/// Time enough to publish before an exchange.
+const LEAD: Duration = Duration::from_millis(4);
 /// A node is dead after a silence of this many of its usual gaps between heartbeats: two or three seconds.
 const SILENT_GAPS: f64 = 35.0;
 /// How long a dead node stays in every digest. Each restart leaves one behind.
@@ -44,15 +48,6 @@ pub struct Settings {
     pub values: Vec<(String, String)>,
 }
 
-/// Another node that is alive.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Peer {
-    pub id: String,
-    pub generation: u64,
-    pub address: SocketAddr,
-    pub values: BTreeMap<String, String>,
-}
-
 /// The gossip port could not be opened.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen for gossip on {address} (UDP)")]
@@ -67,6 +62,7 @@ pub struct Gossip {
     peers: watch::Receiver<Arc<[Peer]>>,
     seeds: seeds::Seeds,
     evidence: Arc<Evidence>,
+    started: Instant,
     _tasks: JoinSet<()>,
 }
 
@@ -76,19 +72,14 @@ impl Gossip {
         let failed = |source| StartError { address: listen, source };
         let evidence = Arc::new(Evidence::default());
         let transport = SealedTransport::bind(listen, &secret, evidence.clone()).map_err(failed)?;
-        let config = chitchat_config(ChitchatId::new(id.clone(), generation, advertised), listen);
+        let config = chitchat_config(ChitchatId::new(id, generation, advertised), listen);
+        let started = Instant::now();
         let chitchat = chitchat::spawn_chitchat(config, values, &transport).await;
         let chitchat = Arc::new(chitchat.map_err(|error| failed(io::Error::other(error)))?);
 
         let mut tasks = JoinSet::new();
         let (publisher, peers) = watch::channel(Arc::default());
-        let mut live = chitchat.with_chitchat(|state| state.live_nodes_watcher()).await;
-        tasks.spawn(async move {
-            while live.changed().await.is_ok() {
-                let peers = newest_generations(&live.borrow_and_update(), &id);
-                publisher.send_if_modified(|known| *std::mem::replace(known, peers) != **known);
-            }
-        });
+        tasks.spawn(peers::follow(chitchat.clone(), evidence.clone(), publisher));
         let ended = chitchat.termination_watcher();
         tasks.spawn(async {
             if let Err(error) = ended.await {
@@ -96,12 +87,19 @@ impl Gossip {
             }
         });
         let seeds = seeds::Seeds::start(seeds, advertised, &chitchat, &evidence, &mut tasks);
-        Ok(Self { chitchat, peers, seeds, evidence, _tasks: tasks })
+        Ok(Self { chitchat, peers, seeds, evidence, started, _tasks: tasks })
     }
 
     /// Only the latest value of a key travels, and an unchanged one costs nothing. Keys are ASCII.
     pub async fn publish(&self, key: &str, value: &str) {
         self.chitchat.with_chitchat(|state| state.self_node_state().set(key, value)).await;
+    }
+
+    /// Ticks just before each exchange that this node starts, so that what it publishes then leaves at once.
+    pub fn rounds(&self) -> Interval {
+        let mut rounds = interval_at(self.started + ROUND - LEAD, ROUND);
+        rounds.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        rounds
     }
 
     /// The other live nodes, each in its newest generation only, sorted by id.
@@ -155,17 +153,4 @@ fn chitchat_config(chitchat_id: ChitchatId, listen_addr: SocketAddr) -> Chitchat
         catchup_callback: None,
         extra_liveness_predicate: None,
     }
-}
-
-/// To chitchat a restarted node is a second node, and the first stays alive for a while.
-fn newest_generations(live: &BTreeMap<ChitchatId, NodeState>, own_id: &str) -> Arc<[Peer]> {
-    // The map is ordered by id and then generation, so the last one collected for each id is the newest.
-    let newest: BTreeMap<&str, _> = live.iter().map(|(id, state)| (&*id.node_id, (id, state))).collect();
-    let peer = |(id, state): (&ChitchatId, &NodeState)| Peer {
-        id: id.node_id.to_string(),
-        generation: id.generation_id,
-        address: id.gossip_advertise_addr,
-        values: state.key_values().map(|(key, value)| (key.to_owned(), value.to_owned())).collect(),
-    };
-    newest.into_values().filter(|(id, _)| &*id.node_id != own_id).map(peer).collect()
 }

@@ -14,6 +14,7 @@ use chitchat::transport::{Socket, Transport};
 use chitchat::{ChitchatMessage, Deserializable, Serializable};
 use socket2::SockRef;
 use tokio::net::UdpSocket;
+use tokio::sync::Notify;
 
 use crate::packet::{MAX_PACKET_BYTES, MessageId, Seal};
 use crate::reassembly::Reassembly;
@@ -31,6 +32,7 @@ pub(crate) struct Evidence {
     heard: Mutex<HashMap<SocketAddr, Instant>>,
     dropped: AtomicU64,
     pub bytes_sent: AtomicU64,
+    pub message_handled: Notify,
 }
 
 impl Evidence {
@@ -108,6 +110,8 @@ impl Socket for SealedSocket {
 
     /// Safe to cancel: the only await holds no state.
     async fn recv(&mut self) -> anyhow::Result<(SocketAddr, ChitchatMessage)> {
+        // chitchat asks for the next message when it is done with the last.
+        self.evidence.message_handled.notify_one();
         // One byte to spare, so that a longer datagram is cut to something that cannot open.
         let mut packet = [0; MAX_PACKET_BYTES + 1];
         loop {

@@ -21,9 +21,11 @@ async fn every_algorithm_uses_every_target_and_avoids_a_dead_one() {
         let targets = [dead, backends[0].address, backends[1].address, backends[2].address];
         node.apply(&Setup { upstream: &format!("load-balancing {algorithm}"), ..PLAIN }.config(&targets)).await;
         let mut seen = BTreeSet::new();
-        while seen.len() < 3 {
-            seen.extend(covey_testkit::in_time(algorithm, outcomes(&node, 30)).await.into_keys());
-        }
+        let reaches_three = async || {
+            seen.extend(outcomes(&node, 30).await.into_keys());
+            (seen.len() >= 3).then_some(())
+        };
+        covey_testkit::eventually(algorithm, reaches_three).await;
         assert_eq!(Vec::from_iter(seen), ["200 a", "200 b", "200 c"], "{algorithm}");
     }
 }

@@ -89,7 +89,9 @@ async fn only_what_the_policy_lists_and_what_can_be_replayed_is_retried() {
 #[tokio::test]
 async fn attempts_are_spaced_by_a_growing_pause() {
     let route = r#"retry-policy { max-attempts 4; retry-on "connection_error"; backoff-ms 80 }"#;
-    let node = Setup { route, top: LOGGED, ..PLAIN }.start(&[free_address()]).await;
+    let node = Setup { route, top: LOGGED, upstream: "passive-health { enabled #false }", ..PLAIN }
+        .start(&[free_address()])
+        .await;
     let started = Instant::now();
     assert_eq!(get(node.http, "/").await.outcome(), "502 upstream_unreachable");
     assert!(started.elapsed() >= Duration::from_millis((80 + 160 + 320) * 3 / 4));

@@ -232,21 +232,26 @@ impl Balancer {
         (0..self.targets.len()).any(|target| self.is_usable(target, wish, Need::LastResort, now))
     }
 
-    /// Takes in what the others have said, and adds to `report` what this node has to say.
+    /// Takes in the others' counts. They lose their worth by the millisecond, so they do not wait for the next tick.
+    pub fn hear(&self, peers: &Peers) {
+        let lasting = |(_, fact): &(usize, Fact)| match fact {
+            Fact::Load { lasting_tenths, .. } => *lasting_tenths,
+            _ => 0,
+        };
+        for target in self.targets.iter().filter(|_| self.goes_by_load()) {
+            target.load.set_elsewhere(peers.about(target.subject).iter().map(lasting).fold(0, u32::saturating_add));
+        }
+    }
+
+    /// Takes in all that the others have said, and adds to `report` what this node has to say.
     pub fn tick(&self, peers: &Peers, now: Time, report: &mut Vec<Entry>) {
+        self.hear(peers);
         let censuses: Vec<_> = self.targets.iter().map(|target| target.load.next_round()).collect();
         let mut survival = lock(&self.survival);
         survival.observe(&censuses);
-        let goes_by_load = matches!(
-            self.config.load_balancing.algorithm,
-            Algorithm::LeastConnections | Algorithm::PowerOfTwoChoices | Algorithm::Adaptive
-        );
+
         for ((target, config), census) in self.targets.iter().zip(&self.config.targets).zip(censuses) {
-            let lasting = |(_, fact): &(usize, Fact)| {
-                if let Fact::Load { lasting_tenths, .. } = fact { *lasting_tenths } else { 0 }
-            };
-            target.load.set_elsewhere(peers.about(target.subject).iter().map(lasting).fold(0, u32::saturating_add));
-            let lasting_tenths = if goes_by_load { survival.lasting_tenths(census) } else { 0 };
+            let lasting_tenths = if self.goes_by_load() { survival.lasting_tenths(census) } else { 0 };
             let facts = [
                 (census.in_flight > 0).then_some(Fact::Load { in_flight: census.in_flight, lasting_tenths }),
                 self.config.health_check.as_ref().and_then(|_| target.checks.fact()),
@@ -263,6 +268,11 @@ impl Balancer {
 
     pub(crate) fn all_gates(&self) -> impl Iterator<Item = &Gates> {
         self.passive.iter().chain(&self.breakers)
+    }
+
+    fn goes_by_load(&self) -> bool {
+        let algorithm = &self.config.load_balancing.algorithm;
+        matches!(algorithm, Algorithm::LeastConnections | Algorithm::PowerOfTwoChoices | Algorithm::Adaptive)
     }
 
     fn gates(&self, wish: Wish<'_>) -> [Option<&Gates>; 2] {

@@ -45,9 +45,9 @@ enum Phase {
     #[default]
     Closed,
     Suspect,
-    /// Half open once `pause` has passed since the last failure.
+    /// Half open once a pause has passed since the last failure.
     Open {
-        pause: Duration,
+        trials_failed: u32,
         trials_passed: u32,
     },
 }
@@ -166,8 +166,8 @@ impl State {
             Phase::Closed => Some(Pass::Free),
             Phase::Suspect if self.trials_running == 0 => Some(Pass::Trial),
             Phase::Suspect => (need > Need::Ordinary).then_some(Pass::Free),
-            Phase::Open { pause, .. } => {
-                let pause = if need == Need::LastResort { rules.pause } else { pause };
+            Phase::Open { trials_failed, .. } => {
+                let pause = pause(rules, if need == Need::LastResort { 0 } else { trials_failed });
                 (now >= self.last_failure + pause && self.trials_running < rules.half_open_max_requests)
                     .then_some(Pass::Trial)
             }
@@ -179,8 +179,8 @@ impl State {
         match &mut self.phase {
             // It was sent before the gate opened.
             Phase::Open { .. } if pass == Pass::Free => return,
-            Phase::Open { trials_passed, pause } if *trials_passed + 1 < rules.success_threshold => {
-                (*trials_passed, *pause) = (*trials_passed + 1, rules.pause);
+            Phase::Open { trials_passed, trials_failed } if *trials_passed + 1 < rules.success_threshold => {
+                (*trials_passed, *trials_failed) = (*trials_passed + 1, 0);
                 return;
             }
             Phase::Open { .. } => self.marks = [Mark { at: now, failures: self.failures, successes }; 2],
@@ -199,12 +199,12 @@ impl State {
         (self.failures, self.failures_in_a_row) =
             (self.failures.wrapping_add(1), self.failures_in_a_row.saturating_add(1));
         let is_too_much = self.has_too_many_failures(rules) || self.has_too_many_errors(rules, successes, now);
-        let pause = match self.phase {
-            Phase::Open { pause, .. } => (2 * pause).min(rules.max_pause),
+        let trials_failed = match self.phase {
+            Phase::Open { trials_failed, .. } => trials_failed.saturating_add(1),
             Phase::Closed if !is_too_much => return,
-            Phase::Closed | Phase::Suspect => rules.pause,
+            Phase::Closed | Phase::Suspect => 0,
         };
-        self.enter_phase(Phase::Open { pause, trials_passed: 0 }, now);
+        self.enter_phase(Phase::Open { trials_failed, trials_passed: 0 }, now);
     }
 
     fn weigh_hearsay(&mut self, rules: &Breaker, now: Time) {
@@ -268,7 +268,9 @@ impl State {
         let condition = match self.phase {
             Phase::Closed => Condition::Healthy,
             Phase::Suspect => Condition::Suspect,
-            Phase::Open { pause, .. } if now < self.last_failure + pause => Condition::Open,
+            Phase::Open { trials_failed, .. } if now < self.last_failure + pause(rules, trials_failed) => {
+                Condition::Open
+            }
             Phase::Open { .. } => Condition::HalfOpen,
         };
         let is_news = condition > Condition::Suspect || now < self.last_failure + EVIDENCE_LIFE;
@@ -284,4 +286,9 @@ impl State {
         };
         (condition != Condition::Healthy || failures_in_a_row > 0 || recent.0 > 0).then_some(fact)
     }
+}
+
+/// From the rules of the moment, so that a shorter timeout applies to a gate that is open already.
+fn pause(rules: &Breaker, trials_failed: u32) -> Duration {
+    rules.pause.saturating_mul(2_u32.saturating_pow(trials_failed)).min(rules.max_pause)
 }

@@ -8,6 +8,7 @@ mod algorithm;
 mod balancer;
 mod budget;
 mod checks;
+mod demand;
 mod gate;
 mod hash;
 mod load;
@@ -34,6 +35,8 @@ pub type Time = Duration;
 
 /// The interval between ticks.
 pub const ROUND: Duration = Duration::from_millis(100);
+/// The least interval between calls of [`Balancer::hear`].
+pub const BEAT: Duration = Duration::from_millis(20);
 
 /// The state behind every lock here stays valid at each step, so a panic elsewhere is no reason to give it up.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

@@ -1,17 +1,16 @@
 //! How many requests a target has in flight, from this node and from the others.
 //!
-//! Another node's count is a round or two old when it is used. If requests are shorter than that, it describes requests
+//! Another node's count is about a round old when it is used. If requests are shorter than that, it describes requests
 //! that are over, and every node would rush to the same target on the strength of it. So a node reports only as many as
 //! it expects to last, from the share that it sees outlive a round. For short requests that is none.
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-/// Below this share surviving a round, counts are worse than none.
-const USEFUL_SURVIVAL: f64 = 0.3;
-/// How many rounds a report has to hold for.
-const ROUNDS_AHEAD: f64 = 1.5;
-/// What is kept of the evidence on survival, from one round to the next.
-const MEMORY: f64 = 0.8;
+/// Up to the first share surviving a round, counts are worse than none. From the second on, they are taken as they are.
+const USEFUL_SURVIVAL: (f64, f64) = (0.5, 0.9);
+/// Survival is judged by about this many requests, or by the last few rounds if they had more.
+const SAMPLE: f64 = 50.0;
+const LEAST_KEPT: f64 = 0.8;
 
 const TOTAL: u64 = 1;
 const YOUNG: u64 = 1 << 24;
@@ -23,7 +22,7 @@ pub(crate) struct Load {
     counts: AtomicU64,
     /// As it was when this round began.
     at_start: AtomicU32,
-    elsewhere_tenths: AtomicU32,
+    elsewhere: AtomicU32,
 }
 
 /// What became of one target's requests in a round.
@@ -64,11 +63,12 @@ impl Load {
 
     /// The best guess for the whole cluster.
     pub fn overall(&self) -> f64 {
-        f64::from(self.here()) + f64::from(self.elsewhere_tenths.load(Relaxed)) / 10.0
+        f64::from(self.here()) + f64::from(self.elsewhere.load(Relaxed))
     }
 
+    /// Whole requests, so that near ties stay ties, which each node then breaks in its own way.
     pub fn set_elsewhere(&self, tenths: u32) {
-        self.elsewhere_tenths.store(tenths, Relaxed);
+        self.elsewhere.store(tenths.saturating_add(5) / 10, Relaxed);
     }
 
     pub fn next_round(&self) -> Census {
@@ -90,16 +90,18 @@ fn field(counts: u64, unit: u64) -> u32 {
 impl Survival {
     pub fn observe(&mut self, censuses: &[Census]) {
         let sum = |part: fn(&Census) -> u32| censuses.iter().map(|census| f64::from(part(census))).sum::<f64>();
-        self.observed = MEMORY * self.observed + sum(|census| census.at_start);
-        self.survived = MEMORY * self.survived + sum(|census| census.survivors);
+        let observed = sum(|census| census.at_start);
+        let kept = (-observed / SAMPLE).exp().max(LEAST_KEPT);
+        self.observed = kept * self.observed + observed;
+        self.survived = kept * self.survived + sum(|census| census.survivors);
     }
 
     /// How many of a target's requests, in tenths, will still be in flight when others read of them.
     pub fn lasting_tenths(&self, census: Census) -> u32 {
         // The half request of doubt keeps one chance survivor from passing for a rule.
-        let share = (self.survived / (self.observed + 0.5)).min(1.0);
+        let (share, (least, full)) = (self.survived / (self.observed + 0.5), USEFUL_SURVIVAL);
         // Whole tenths, so that a steady count makes a steady report.
-        let weight = if share < USEFUL_SURVIVAL { 0.0 } else { (10.0 * share.powf(ROUNDS_AHEAD)).round() };
+        let weight = (10.0 * ((share - least) / (full - least)).clamp(0.0, 1.0)).round();
         census.in_flight.saturating_mul(weight as u32)
     }
 }

@@ -10,6 +10,7 @@ use std::time::Duration;
 use covey_config::RateLimit;
 use lru::LruCache;
 
+use crate::demand::Demand;
 use crate::report::{Claim, Entry, Fact, Peers};
 use crate::share::{Share, Situation};
 use crate::{Time, hash, lock};
@@ -17,7 +18,7 @@ use crate::{Time, hash, lock};
 const SHARDS: usize = 16;
 /// Bounds the gossip. Any further busy key stays at even shares, which is within its limit.
 const MAX_BUSY_KEYS: usize = 256;
-/// Demand is averaged over this long, or over the time that this many requests take at the limit.
+/// A change in demand is noticed in this long, or in the time that this many requests take at the limit.
 const DEMAND_MEMORY: (f64, f64) = (0.3, 10.0);
 
 #[derive(Debug)]
@@ -63,7 +64,7 @@ struct Busy {
 #[derive(Debug, Default)]
 struct BusyKey {
     share: Share,
-    demand: f64,
+    demand: Demand,
 }
 
 impl Limiter {
@@ -132,16 +133,15 @@ impl Limiter {
             busy.keys.entry(key).or_default();
         }
 
-        let kept = (-elapsed / DEMAND_MEMORY.0.max(DEMAND_MEMORY.1 / self.config.per_second)).exp();
+        let memory = DEMAND_MEMORY.0.max(DEMAND_MEMORY.1 / self.config.per_second);
         busy.keys.retain(|&key, state| {
             let shard = &self.shards[key as usize % SHARDS];
             let offered = std::mem::take(&mut self.bucket(&mut lock(shard).buckets, key, now).0.offered);
-            state.demand = kept * state.demand + (1.0 - kept) * f64::from(offered) / elapsed / self.config.per_second;
+            let demand = state.demand.observe(offered, elapsed, memory) / self.config.per_second;
             let heard = heard.get(&key).map_or(&[][..], |claims| claims);
-            let (usable, claim) =
-                state.share.tick(&Situation { peers, heard, demand: state.demand, in_use: 0.0, units: None });
+            let (usable, claim) = state.share.tick(&Situation { peers, heard, demand, in_use: 0.0, units: None });
             report.extend(claim.map(|claim| Entry { subject: self.subject, fact: Fact::Rate { key, claim } }));
-            let stays_busy = claim.is_some() || state.demand > self.even_share() / 10.0;
+            let stays_busy = claim.is_some() || demand > self.even_share() / 10.0;
             self.bucket(&mut lock(shard).buckets, key, now).0.share = stays_busy.then_some(usable);
             stays_busy
         });

@@ -64,6 +64,14 @@ impl Gateway {
         if is_sharing { report } else { Vec::new() }
     }
 
+    /// For what the other nodes say between ticks.
+    pub fn hear(&self, peers: &Peers) {
+        let plan = self.node.plan.load();
+        if plan.config.system.share_state {
+            plan.upstreams.values().for_each(|upstream| upstream.balancer.hear(peers));
+        }
+    }
+
     /// In the order of the config, with the peers whose opinions they hold.
     pub fn upstreams(&self) -> (Vec<Peer>, Vec<UpstreamView>) {
         let peers = self.node.peers.load_full();

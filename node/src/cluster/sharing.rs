@@ -1,12 +1,13 @@
-//! Carries the gateway's report to gossip, and the other nodes' reports to the gateway, once a round.
+//! Carries the gateway's report to gossip, and the other nodes' reports to the gateway.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use covey_balance::{Entry, Peer, Peers, ROUND, hash, wire};
+use covey_balance::{BEAT, Entry, Peer, Peers, ROUND, hash, wire};
+use covey_gossip::Gossip;
 use covey_proxy::Gateway;
-use tokio::time::{MissedTickBehavior, interval};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Cluster;
 
@@ -23,21 +24,12 @@ impl Cluster {
         let (cluster, mut inbox) = (self.clone(), Inbox::default());
         gateway.tick(inbox.peers(&cluster));
         async move {
-            let (mut rounds, mut published) = (interval(ROUND), [const { String::new() }; wire::PAGES]);
-            rounds.set_missed_tick_behavior(MissedTickBehavior::Delay);
-            if let Some(gossip) = &cluster.gossip {
-                gossip.publish(EPOCH, &gateway.epoch().as_millis().to_string()).await;
-            }
-            loop {
-                rounds.tick().await;
-                let report = gateway.tick(inbox.peers(&cluster));
-                let Some(gossip) = &cluster.gossip else { continue };
-                for (page, (old, new)) in
-                    published.iter_mut().zip(wire::encode(report)).enumerate().filter(|(_, (old, new))| *old != new)
-                {
-                    gossip.publish(&wire::key(page), &new).await;
-                    *old = new;
-                }
+            match &cluster.gossip {
+                Some(gossip) => exchange(&cluster, gossip, &gateway, inbox).await,
+                None => loop {
+                    sleep(ROUND).await;
+                    gateway.tick(Peers::default());
+                },
             }
         }
     }
@@ -52,6 +44,32 @@ impl Cluster {
             .parse()
             .ok()
             .map(Duration::from_millis)
+    }
+}
+
+async fn exchange(cluster: &Cluster, gossip: &Gossip, gateway: &Gateway, mut inbox: Inbox) {
+    let (mut rounds, mut news, mut published) =
+        (gossip.rounds(), gossip.peers(), [const { String::new() }; wire::PAGES]);
+    gossip.publish(EPOCH, &gateway.epoch().as_millis().to_string()).await;
+    let mut next_beat = Instant::now();
+    loop {
+        let has_news = async {
+            sleep_until(next_beat).await;
+            news.changed().await
+        };
+        tokio::select! {
+            _ = rounds.tick() => {
+                let pages = wire::encode(gateway.tick(inbox.peers(cluster)));
+                for (page, new) in pages.iter().enumerate().filter(|(page, new)| published[*page] != **new) {
+                    gossip.publish(&wire::key(page), new).await;
+                }
+                published = pages;
+            }
+            Ok(()) = has_news => {
+                gateway.hear(&inbox.peers(cluster));
+                next_beat = Instant::now() + BEAT;
+            }
+        }
     }
 }
 

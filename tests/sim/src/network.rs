@@ -16,6 +16,7 @@ struct Report {
 pub struct Network {
     /// What each node knows of each.
     known: Vec<Vec<Rc<Report>>>,
+    has_news: Vec<bool>,
     /// Nodes hear only those on their own side.
     sides: Vec<bool>,
     /// The pages that each node has published.
@@ -28,6 +29,7 @@ impl Network {
     pub fn new(nodes: usize) -> Self {
         Self {
             known: vec![vec![Rc::default(); nodes]; nodes],
+            has_news: vec![false; nodes],
             sides: vec![false; nodes],
             pages: vec![wire::encode(Vec::new()); nodes],
             bytes: 0,
@@ -47,6 +49,11 @@ impl Network {
             Peers::new(list, heard.partition_point(|&other| other < node), self.sides.len() - 1 - heard.len());
         heard.iter().enumerate().for_each(|(position, &other)| peers.hear(position, &self.known[node][other].entries));
         peers
+    }
+
+    /// Nothing unless a report has reached the node since it last asked.
+    pub fn news_for(&mut self, node: usize) -> Option<Peers> {
+        std::mem::take(&mut self.has_news[node]).then(|| self.peers_of(node))
     }
 
     /// The report goes through the real encoding.
@@ -72,7 +79,7 @@ impl Network {
                 let (ours, theirs) = (self.known[node][subject].version, self.known[other][subject].version);
                 let (from, to) = if ours < theirs { (other, node) } else { (node, other) };
                 if ours != theirs {
-                    self.known[to][subject] = self.known[from][subject].clone();
+                    (self.known[to][subject], self.has_news[to]) = (self.known[from][subject].clone(), true);
                 }
             }
         }

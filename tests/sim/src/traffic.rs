@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
 use std::time::Duration;
 
-use covey_balance::{Balancer, Directives, Lease, Limiter, Outcome, Peers, ROUND, Time, Wish};
+use covey_balance::{BEAT, Balancer, Directives, Lease, Limiter, Outcome, Peers, ROUND, Time, Wish};
 use covey_config::Config;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -49,7 +49,7 @@ enum Event {
     Arrival,
     Answer(u64),
     Tick(usize),
-    Gossip(usize),
+    Beat(usize),
 }
 
 struct Flight<'a> {
@@ -115,8 +115,8 @@ impl Scenario {
 
         (0..nodes).for_each(|node| tick(&mut network, node, Time::ZERO));
         let rounds = (0..nodes)
-            .flat_map(|node| [Event::Tick(node), Event::Gossip(node)])
-            .map(|event| (ROUND.mul_f64(random.random()), event));
+            .map(|node| (node, ROUND.mul_f64(random.random())))
+            .flat_map(|(node, phase)| [(phase, Event::Tick(node)), (phase, Event::Beat(node))]);
         let mut events: BinaryHeap<_> = rounds.chain([(Time::ZERO, Event::Arrival)]).map(Reverse).collect();
         for number in 0.. {
             let Some(Reverse((now, event))) = events.pop().filter(|Reverse((now, _))| *now < self.duration) else {
@@ -126,11 +126,12 @@ impl Scenario {
             let next = match event {
                 Event::Tick(node) => {
                     tick(&mut network, node, now);
-                    now + ROUND
-                }
-                Event::Gossip(node) => {
                     network.gossip(node, &mut random);
                     now + ROUND
+                }
+                Event::Beat(node) => {
+                    network.news_for(node).into_iter().for_each(|peers| balancers[node].hear(&peers));
+                    now + BEAT
                 }
                 Event::Arrival => {
                     let (length, node) = (self.lengths.draw(&mut traffic), by_share(&self.split, &mut traffic));

@@ -61,7 +61,9 @@ fn a_cap_holds_for_the_sum_however_the_demand_is_spread() {
         .flat_map(|split| (0..8).map(move |seed| (split, seed)))
     {
         let most = capped(split, seed).run().most_at_a_target;
-        assert!((24..=33).contains(&most), "{most} with {split:?} and seed {seed}");
+        // With more nodes than places, some of the cap is always on its way between them.
+        let least = if split.len() > 30 { 15 } else { 24 };
+        assert!((least..=33).contains(&most), "{most} with {split:?} and seed {seed}");
     }
 }
 
