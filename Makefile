@@ -1,4 +1,4 @@
-# Debian keeps nginx and haproxy outside an ordinary user's path.
+# Debian keeps nginx, haproxy and dnsmasq outside an ordinary user's path.
 export PATH := $(PATH):/usr/sbin:$(HOME)/.cargo/bin
 
 INSTALL := scripts/install-tools cc cmake
@@ -18,7 +18,7 @@ tour:
 	@$(MAKE) --no-print-directory demo ARGS=--tour
 
 test:
-	@$(INSTALL) curl h2load nginx prlimit promtool
+	@$(INSTALL) curl dnsmasq h2load nginx prlimit promtool
 	cargo test --locked --workspace --no-fail-fast $(ARGS)
 
 lint:

@@ -164,6 +164,8 @@ impl Finding {
         let (before, after) = source.split_at(self.span.start);
         let lead = before.rsplit('\n').next().unwrap_or_default();
         let rest = after.split('\n').next().unwrap_or_default();
+        let (column, masked) = (lead.chars().count() + 1, crate::secret::mask(&[lead, rest].concat()));
+        let (lead, rest) = masked.split_at(lead.len());
         let shown_lead = &lead[lead.char_indices().rev().nth(MAX_EXCERPT_CHARS / 2).map_or(0, |(at, _)| at)..];
         let shown_rest = &rest[..rest.char_indices().nth(MAX_EXCERPT_CHARS / 2).map_or(rest.len(), |(at, _)| at)];
         let marked = (self.span.end - self.span.start).min(shown_rest.len());
@@ -173,7 +175,7 @@ impl Finding {
             hint: printable(&self.hint),
             file: printable(file),
             line,
-            column: lead.chars().count() + 1,
+            column,
             text: printable(shown_lead) + &printable(shown_rest),
             mark: Span::new(shown_lead.len(), shown_lead.len() + marked),
         }

@@ -146,7 +146,7 @@ fn what_covey_lacks_is_a_warning_unless_it_guards_access() {
         ("system { user nobody }".into(), Some(Severity::Error)),
         ("waf { mode prevention }".into(), Some(Severity::Error)),
         ("observability { tracing { backend otlp { endpoint e } } }".into(), Some(Severity::Warning)),
-        ("upstreams { upstream v { discovery consul { service s } } }".into(), Some(Severity::Warning)),
+        ("upstreams { upstream v { discovery file { path s } } }".into(), Some(Severity::Warning)),
         (route(""), None),
         (route("policies { cache { enabled #true } }"), Some(Severity::Warning)),
         (route("filters zip"), Some(Severity::Warning)),
@@ -237,5 +237,36 @@ fn each_kong_file_in_the_corpus_imports_once_its_plugins_are_skipped() {
         assert!(
             !Document::parse("imported", import(&plugins).unwrap().kdl.as_bytes()).unwrap().config.routes.is_empty()
         );
+    }
+}
+
+#[test]
+fn a_source_of_targets_has_the_manuals_defaults_and_says_what_is_wrong_with_it() {
+    let config = |block: &str| format!("{LISTENER}upstreams {{ upstream u {{ discovery {block} }} }}");
+    for (block, seconds, keeps_on_empty) in [
+        ("dns { hostname a.test; port 1 }", 30, true),
+        ("dns-srv { service _a._tcp.test; nameserver \"::1\" }", 30, true),
+        ("consul { address \"https://c/\"; service s }", 10, false),
+        ("kubernetes { namespace n; service s }", 10, false),
+    ] {
+        let upstream = Document::parse("test", config(block).as_bytes()).unwrap().config.upstreams.remove(0);
+        let discovery = upstream.discovery.as_ref().unwrap();
+        assert_eq!((discovery.refresh.as_secs(), discovery.keeps_on_empty), (seconds, keeps_on_empty));
+    }
+    for (block, words) in [
+        ("dns { hostname a }", "port"),
+        ("dns { hostname \"a:80\"; port 1 }", "without a scheme or a port"),
+        ("dns { hostname a; port 1; nameserver ns.test }", "an IP address"),
+        ("dns { hostname a; port 1; refresh-interval 0 }", "refresh-interval"),
+        ("consul { address \"http://c/v1\"; service s }", "without a path"),
+        ("consul { address c; service \"../kv\" }", "a name of letters"),
+        ("consul { address c; service s; tls }", "not https"),
+        ("consul { address c; service s; token t; token-file f }", "both given"),
+        ("kubernetes { namespace n; service s; context c }", "no kubeconfig"),
+        ("kubernetes { namespace n; service s; portname p }", "port-name"),
+        ("etcd { }", "kubernetes"),
+    ] {
+        let said: Vec<_> = problems(&config(block)).iter().map(|one| format!("{} {}", one.message, one.hint)).collect();
+        assert!(said.len() == 1 && said[0].contains(words), "{block}: {said:?}");
     }
 }

@@ -102,6 +102,17 @@ pub struct Upstreams {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct UpstreamStatus {
     pub targets: Vec<TargetStatus>,
+    pub discovery: Option<DiscoveryStatus>,
+}
+
+/// On the node that answered.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct DiscoveryStatus {
+    pub source: String,
+    pub targets: usize,
+    /// Absent if the source has never answered.
+    pub age_seconds: Option<u64>,
+    pub error: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

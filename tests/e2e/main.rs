@@ -4,6 +4,7 @@
 mod balancing;
 mod cluster;
 mod commands;
+mod discovery;
 mod exchange;
 mod files;
 mod formation;

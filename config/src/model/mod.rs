@@ -2,6 +2,7 @@
 
 mod balancing;
 mod connection;
+mod discovery;
 mod filter;
 mod health;
 mod kong_route;
@@ -24,6 +25,7 @@ use std::sync::Arc;
 
 pub use balancing::*;
 pub use connection::*;
+pub use discovery::*;
 pub use filter::*;
 pub use health::*;
 pub use kong_route::*;

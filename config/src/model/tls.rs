@@ -62,7 +62,7 @@ pub enum TlsVersion {
     V1_3,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct UpstreamTls {
     /// The name to ask for and to check. Absent means the target's own host.
     pub sni: Option<String>,

@@ -5,18 +5,22 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::{Breaker, ConnectionPool, HealthCheck, HttpVersions, LoadBalancing, RetryBudget, Timeouts, UpstreamTls};
+use super::{
+    Breaker, ConnectionPool, Discovery, Dns, HealthCheck, HttpVersions, LoadBalancing, RetryBudget, Source, Timeouts,
+    UpstreamTls,
+};
 use crate::kdl::Value;
 use crate::problem::{Finding, Span};
 use crate::reader::Block;
-use crate::unsupported::Risk;
-use crate::value::{Parsed, choice, expected, integer, scalar_text, text};
+use crate::value::{Parsed, expected, integer, scalar_text, text};
 
 /// A pool of servers that do the same job.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Upstream {
     pub id: Arc<str>,
+    /// Those that the config lists.
     pub targets: Vec<Target>,
+    pub discovery: Option<Discovery>,
     pub load_balancing: LoadBalancing,
     pub health_check: Option<HealthCheck>,
     pub passive_health: Option<Breaker>,
@@ -42,7 +46,7 @@ pub struct Target {
     pub metadata: Vec<(String, String)>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Address {
     Ip(SocketAddr),
     Name { host: String, port: u16 },
@@ -50,9 +54,11 @@ pub enum Address {
 
 impl Upstream {
     pub(crate) fn read(id: Arc<str>, block: &mut Block<'_>) -> Self {
-        Self {
+        let (backends, discovery) = block.block("discovery", Discovery::read).unwrap_or_default();
+        let mut upstream = Self {
             id,
-            targets: targets(block),
+            targets: targets(block, backends),
+            discovery,
             load_balancing: block.block("load-balancing", LoadBalancing::read).unwrap_or_default(),
             health_check: block.block("health-check", HealthCheck::read),
             passive_health: Breaker::read_passive(block),
@@ -63,7 +69,33 @@ impl Upstream {
             tls: block.block("tls", UpstreamTls::read),
             http: HttpVersions::read(block),
             retry_budget: block.block("retry-budget", RetryBudget::read).unwrap_or_default(),
+        };
+        upstream.name_targets_after_their_source();
+        upstream
+    }
+
+    /// With `found` after the listed targets. Of two with one address, the listed one holds.
+    pub fn with_targets(&self, found: &[Target]) -> Self {
+        let listed: HashSet<_> = self.targets.iter().map(|target| &target.address).collect();
+        let found = found.iter().filter(|target| !listed.contains(&target.address));
+        Self { targets: self.targets.iter().chain(found).cloned().collect(), ..self.clone() }
+    }
+
+    /// Servers that are found by a host name expect that name, not their address.
+    fn name_targets_after_their_source(&mut self) {
+        if let Some(Discovery { source: Source::Dns(Dns { name, port: Some(port), .. }), .. }) = &self.discovery
+            && self.targets.is_empty()
+        {
+            let (name, usual_port) = (name.trim_end_matches('.'), if self.tls.is_some() { 443 } else { 80 });
+            self.host_header.get_or_insert(if *port == usual_port { name.into() } else { format!("{name}:{port}") });
+            self.tls.iter_mut().for_each(|tls| _ = tls.sni.get_or_insert(name.into()));
         }
+    }
+}
+
+impl Target {
+    pub fn at(address: Address) -> Self {
+        Self { address, weight: 1, max_requests: None, metadata: Vec::new() }
     }
 }
 
@@ -84,14 +116,13 @@ impl fmt::Display for Address {
     }
 }
 
-fn targets(block: &mut Block<'_>) -> Vec<Target> {
+fn targets(block: &mut Block<'_>, backends: Vec<Address>) -> Vec<Target> {
     let mut found = block.blocks("target", target);
     found.extend(block.blocks("targets", |list| list.blocks("target", target)).into_iter().flatten());
-    let plain = |address, span| Some((Target { address, weight: 1, max_requests: None, metadata: Vec::new() }, span));
-    found.extend(block.list("address", address).into_iter().map(|address| plain(address, block.span_of("address"))));
-    let discovered = block.block("discovery", discovery);
-    found.extend(discovered.iter().flatten().map(|address| plain(address.clone(), block.span_of("discovery"))));
-    if found.is_empty() && discovered.is_none() && !block.has("address") {
+    for (key, addresses) in [("address", block.list("address", address)), ("discovery", backends)] {
+        found.extend(addresses.into_iter().map(|address| Some((Target::at(address), block.span_of(key)))));
+    }
+    if found.is_empty() && !block.has("address|discovery") {
         let message = format!("{} has no target", block.title());
         block.report(Finding::error(block.span(), message).hint("add a line such as `target \"127.0.0.1:3000\"`"));
     }
@@ -104,31 +135,6 @@ fn targets(block: &mut Block<'_>) -> Vec<Target> {
         }
     }
     found.into_iter().flatten().map(|(target, _)| target).collect()
-}
-
-/// Only `static` names any target.
-fn discovery(block: &mut Block<'_>) -> Vec<Address> {
-    let kinds = ["static", "dns", "dns-srv", "consul", "kubernetes", "file"].map(|kind| (kind, kind));
-    match block.argument(choice(&kinds)) {
-        Some("static") if block.has("backends") => {
-            block.skip("refresh-interval");
-            return block.list("backends", address);
-        }
-        Some("static") => _ = block.require("backends", "\"10.0.0.1:8080\"", address),
-        Some(kind) => block.report(Risk::Safe.finding(
-            block.span(),
-            &format!("discovery by {kind}"),
-            "without a `target`, this upstream answers 503",
-        )),
-        None if block.node().arguments.is_empty() => {
-            block.report(
-                Finding::error(block.span(), "`discovery` has no kind").hint("write `discovery \"static\" { … }`"),
-            );
-        }
-        None => {}
-    }
-    block.ignore_the_rest();
-    Vec::new()
 }
 
 fn target(block: &mut Block<'_>) -> Option<(Target, Span)> {

@@ -219,8 +219,12 @@ impl Balancer {
                     return Ok(lease);
                 }
             }
-            let full = (0..self.targets.len()).filter(|&target| !self.has_room(target) && is_usable(target));
-            if full.map(|target| self.targets[target].turned_away.fetch_add(1, Relaxed)).count() > 0 {
+            let mut is_any_full = false;
+            for full in (0..self.targets.len()).filter(|&target| !self.has_room(target) && is_usable(target)) {
+                self.targets[full].turned_away.fetch_add(1, Relaxed);
+                is_any_full = true;
+            }
+            if is_any_full {
                 return Err(Refusal::AtCapacity);
             }
         }

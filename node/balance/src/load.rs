@@ -7,7 +7,7 @@
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 /// Up to the first share surviving a round, counts are worse than none. From the second on, they are taken as they are.
-const USEFUL_SURVIVAL: (f64, f64) = (0.5, 0.9);
+const USEFUL_SURVIVAL: (f64, f64) = (0.55, 0.85);
 /// Survival is judged by about this many requests, or by the last few rounds if they had more.
 const SAMPLE: f64 = 50.0;
 const LEAST_KEPT: f64 = 0.8;

@@ -75,6 +75,7 @@ impl Gateway {
     }
 
     /// When this succeeds, every request that starts is served by `config`. When it fails, nothing has changed.
+    /// Given the same `config` again, it changes only what `orders` do.
     pub async fn serve(&self, revision: u64, config: Arc<Config>, orders: Orders) -> Result<(), BuildError> {
         let mut ports = self.ports.lock().await;
         if self.node.is_closing.load(Relaxed) {

@@ -7,21 +7,21 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use covey_balance::{Directives, Limiter};
-use covey_config::{Address, Config, FilterAction, Listener, RateLimit, Service};
+use covey_config::{Address, Config, FilterAction, Listener, RateLimit, Service, Target};
 use covey_router::Router;
 use rustls::ServerConfig;
 
 use crate::node::Node;
 use crate::record::AccessLog;
-use crate::tls::{self, Renewable, TlsError};
 use crate::upstream::Upstream;
+use covey_tls::{self as tls, Renewable, TlsError};
 
 #[derive(Default)]
 pub(crate) struct Plan {
     /// Zero before the first.
     pub revision: u64,
     pub config: Arc<Config>,
-    pub router: Router,
+    pub router: Arc<Router>,
     pub endpoints: Vec<Arc<Endpoint>>,
     pub upstreams: HashMap<Arc<str>, Arc<Upstream>>,
     pub limiters: HashMap<LimitName, Arc<Limiter>>,
@@ -31,13 +31,15 @@ pub(crate) struct Plan {
 /// `route` or `filter`, and the id of the one that has the limit.
 pub(crate) type LimitName = (&'static str, Arc<str>);
 
-/// What a revision holds besides its config.
+/// What a plan is made of besides its config.
 #[derive(Clone, Default)]
 pub struct Orders {
     /// Signs sticky cookies.
     pub cookie_key: Arc<[u8]>,
     /// By upstream id, with the Unix time at which each target was drained.
     pub drained: HashMap<String, Vec<(Address, u64)>>,
+    /// By upstream id.
+    pub discovered: HashMap<Arc<str>, Arc<[Target]>>,
 }
 
 /// A listener as this node runs it.
@@ -72,7 +74,9 @@ impl Plan {
         previous: &Self,
         node: &Node,
     ) -> Result<Self, BuildError> {
-        for route in &config.routes {
+        // Then only targets have changed, and nothing else may stand in their way.
+        let is_same_config = Arc::ptr_eq(&config, &previous.config);
+        for route in config.routes.iter().filter(|_| !is_same_config) {
             if let Service::Static(files) = &route.service {
                 let unusable = |error| BuildError::StaticRoot { id: route.id.clone(), root: files.root.clone(), error };
                 files.root.join(".").metadata().map_err(unusable)?;
@@ -85,6 +89,8 @@ impl Plan {
             }
         }
         let upstream = |config: &Arc<covey_config::Upstream>| {
+            let found = orders.discovered.get(&config.id);
+            let config = &found.map_or_else(|| config.clone(), |found| config.with_targets(found).into());
             let directives = Directives {
                 route_breakers: route_breakers.get(&*config.id).cloned().unwrap_or_default(),
                 drained: orders.drained.get(&*config.id).cloned().unwrap_or_default(),
@@ -101,7 +107,7 @@ impl Plan {
         };
         Ok(Self {
             revision,
-            router: Router::new(&config),
+            router: if is_same_config { previous.router.clone() } else { Router::new(&config).into() },
             endpoints: config
                 .listeners
                 .iter()

@@ -12,6 +12,7 @@ use crate::Gateway;
 use crate::node::Node;
 use crate::plan::Plan;
 use crate::record::{Family, MetricKind};
+use crate::upstream::Upstream;
 
 /// The moment from which the balancer's time is counted.
 #[derive(Clone, Copy)]
@@ -86,7 +87,7 @@ impl Gateway {
 
 fn views(node: &Node, plan: &Plan, peers: &Peers) -> Vec<UpstreamView> {
     let view = |config: &Arc<covey_config::Upstream>| {
-        let balancer = &plan.upstreams[&config.id].balancer;
+        let Upstream { config, balancer, .. } = &*plan.upstreams[&config.id];
         let targets =
             (0..config.targets.len()).map(|target| balancer.view(target, peers, node.started.now())).collect();
         UpstreamView { config: config.clone(), targets, drained: balancer.directives.drained.clone() }

@@ -57,6 +57,15 @@ impl View {
         }
     }
 
+    /// The route cache holds for as long as the router does.
+    pub fn succeeded_by(&self, plan: Arc<Plan>) -> Self {
+        let next = Self::new(plan);
+        if Arc::ptr_eq(&self.plan.router, &next.plan.router) {
+            next.cache.swap(&self.cache);
+        }
+        next
+    }
+
     /// With the path to send upstream, if that is not the request's own.
     pub fn route(
         &self,

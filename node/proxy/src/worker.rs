@@ -100,7 +100,7 @@ impl Worker {
     pub fn view(&self) -> Rc<View> {
         let plan = self.node.plan.load();
         if !Arc::ptr_eq(&plan, &self.view.borrow().plan) {
-            self.view.replace(View::new(plan.clone()).into());
+            self.view.replace_with(|old| old.succeeded_by(plan.clone()).into());
         }
         self.view.borrow().clone()
     }

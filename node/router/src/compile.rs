@@ -112,7 +112,7 @@ fn of_kong(kong: &KongRoute, order: KongOrder) -> Vec<Draft> {
     ];
     let points = absent.into_iter().filter(|absent| !absent).count();
     let has_wildcard = kong.hosts.iter().any(|host| !matches!(host.name, KongHostName::Exact(_)));
-    let literal_hosts = !has_wildcard && !(is_actual && kong.hosts.is_empty());
+    let literal_hosts = !(has_wildcard || is_actual && kong.hosts.is_empty());
 
     let mut host_groups: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for host in &kong.hosts {

@@ -11,7 +11,7 @@ use covey_raft::Revision;
 
 use super::Refusal;
 use crate::api::{self, Applied, Problem};
-use crate::cluster::{ChangeError, Cluster, Committed, config_entries};
+use crate::cluster::{ChangeError, Cluster, Committed, config_entries, secrets};
 use crate::commands::with_routing_warnings;
 
 pub(super) async fn read(
@@ -24,7 +24,7 @@ pub(super) async fn read(
     let state = if may_be_stale { cluster.replica.state() } else { cluster.replica.read().await.map_err(no_quorum)? };
     let entries =
         config_entries(&state).map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "too_old", error))?;
-    Ok(([(header::ETAG, etag(state.revision))], render(&entries)))
+    Ok(([(header::ETAG, etag(state.revision))], render(&secrets::hide(&entries, &state))))
 }
 
 pub(super) async fn write(
@@ -61,6 +61,7 @@ impl From<ChangeError> for Refusal {
             ChangeError::NoQuorum(_) => Self::new(StatusCode::SERVICE_UNAVAILABLE, "no_quorum", error),
             ChangeError::Outdated { .. } => Self::new(StatusCode::PRECONDITION_FAILED, "revision_mismatch", error),
             ChangeError::Unknown => Self::new(StatusCode::GATEWAY_TIMEOUT, api::OUTCOME_UNKNOWN, error),
+            ChangeError::UnknownSecret { .. } => Self::new(StatusCode::BAD_REQUEST, "unknown_secret", error),
             ChangeError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, "not_found", error),
         }
     }

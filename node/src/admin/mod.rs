@@ -1,6 +1,7 @@
 //! The admin API.
 
 mod config;
+mod discovery;
 mod guard;
 mod stats;
 mod upstreams;
@@ -10,16 +11,18 @@ use std::sync::Arc;
 use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::get;
 use axum::{Json, Router, middleware};
 use covey_config::{Builtin, MAX_SOURCE_BYTES};
+use covey_discovery::Directory;
 use covey_proxy::Gateway;
+pub use discovery::discovery_metrics;
 use tokio::net::TcpListener;
 
 use crate::api;
 use crate::cluster::Cluster;
 
-pub async fn serve(port: TcpListener, cluster: Cluster, gateway: Arc<Gateway>) {
+pub async fn serve(port: TcpListener, cluster: Cluster, gateway: Arc<Gateway>, directory: Arc<Directory>) {
     let page = |handler| {
         let gateway = gateway.clone();
         get(async move || {
@@ -35,9 +38,7 @@ pub async fn serve(port: TcpListener, cluster: Cluster, gateway: Arc<Gateway>) {
         .route("/-/metrics", page(Builtin::Metrics))
         .route("/-/version", page(Builtin::Version))
         .route("/admin/cluster", get(async |State(cluster): State<Cluster>| Json(cluster.status().await)))
-        .route("/admin/upstreams", get(upstreams::show).with_state((cluster.clone(), gateway.clone())))
-        .route("/admin/targets/drain", post(async |cluster, body| upstreams::set_drained(cluster, body, true).await))
-        .route("/admin/targets/enable", post(async |cluster, body| upstreams::set_drained(cluster, body, false).await))
+        .merge(upstreams::routes((cluster.clone(), gateway.clone(), directory)))
         .route("/admin/config", get(config::read).put(config::write))
         .route(
             "/admin/stats/routes",

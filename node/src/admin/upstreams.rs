@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Json;
 use axum::body::Bytes;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
+use axum::routing::{get, post};
+use axum::{Json, Router};
 use covey_balance::{Condition, Opinion, TargetView};
+use covey_discovery::Directory;
 use covey_proxy::{Gateway, UpstreamView};
 
 use super::Refusal;
@@ -16,8 +18,18 @@ use super::config::answer_change;
 use crate::api::{NodeOpinion, TargetName, TargetState, TargetStatus, UpstreamStatus, Upstreams};
 use crate::cluster::Cluster;
 
-pub(super) async fn show(State((cluster, gateway)): State<(Cluster, Arc<Gateway>)>) -> Json<Upstreams> {
-    let (peers, views) = gateway.upstreams();
+type Parts = (Cluster, Arc<Gateway>, Arc<Directory>);
+
+pub(super) fn routes(parts: Parts) -> Router<Cluster> {
+    Router::new()
+        .route("/admin/upstreams", get(show))
+        .route("/admin/targets/drain", post(async |parts, body| set_drained(parts, body, true).await))
+        .route("/admin/targets/enable", post(async |parts, body| set_drained(parts, body, false).await))
+        .with_state(parts)
+}
+
+async fn show(State((cluster, gateway, directory)): State<Parts>) -> Json<Upstreams> {
+    let ((peers, views), mut sources) = (gateway.upstreams(), super::discovery::statuses(&directory));
     let own = (cluster.name().to_owned(), Some(gateway.epoch()));
     let nodes: Vec<_> =
         [own].into_iter().chain(peers.iter().map(|peer| (peer.name.clone(), cluster.epoch_of(peer)))).collect();
@@ -47,7 +59,8 @@ pub(super) async fn show(State((cluster, gateway)): State<(Cluster, Arc<Gateway>
                 nodes: opinions,
             }
         };
-        (config.id.to_string(), UpstreamStatus { targets: config.targets.iter().zip(targets).map(target).collect() })
+        let targets = config.targets.iter().zip(targets).map(target).collect();
+        (config.id.to_string(), UpstreamStatus { targets, discovery: sources.remove(&config.id) })
     };
     Json(Upstreams { node: cluster.name().into(), upstreams: views.into_iter().map(upstream).collect() })
 }
@@ -65,14 +78,16 @@ fn state(opinion: &Opinion, epoch: Option<Duration>, drained_at: Option<Duration
     }
 }
 
-pub(super) async fn set_drained(
-    State(cluster): State<Cluster>,
+async fn set_drained(
+    State((cluster, _, directory)): State<Parts>,
     body: Bytes,
     is_drained: bool,
 ) -> Result<Response, Refusal> {
     let bad = |why: String| Refusal::new(StatusCode::BAD_REQUEST, "bad_request", why);
     let name: TargetName = serde_json::from_slice(&body)
         .map_err(|error| bad(format!("expected JSON with an `upstream` and an `address`: {error}")))?;
-    let committed = cluster.set_drained(&name.upstream, &name.address.parse().map_err(bad)?, is_drained).await?;
+    let found = directory.in_use().targets().remove(&*name.upstream).unwrap_or_default();
+    let committed =
+        cluster.set_drained(&name.upstream, &found, &name.address.parse().map_err(bad)?, is_drained).await?;
     Ok(answer_change(&cluster, committed, Vec::new()).await)
 }

@@ -3,12 +3,12 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use covey_config::{Address, Config, Kind};
+use covey_config::{Address, Config, Kind, Target};
 use covey_raft::{CallError, Member, NoQuorum, Revision, State, WriteError};
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
-use super::{Cluster, config_entries, records};
+use super::{Cluster, config_entries, records, secrets};
 use crate::api::{Rollout, RolloutState};
 
 /// How long a live node gets to confirm a revision.
@@ -30,6 +30,10 @@ pub enum ChangeError {
     Unknown,
     #[error("{0}")]
     NotFound(String),
+    #[error(
+        "{kind} {id:?} has a hidden secret that is not in the current config; write the secret itself in its place"
+    )]
+    UnknownSecret { kind: Kind, id: String },
 }
 
 pub struct Committed {
@@ -40,13 +44,15 @@ pub struct Committed {
 impl Cluster {
     /// Makes `config`, which is valid, the newest revision; with `expected`, only on top of that one.
     pub async fn commit(&self, config: &Config, expected: Option<Revision>) -> Result<Committed, ChangeError> {
-        self.change(expected, |base| Ok(records::with_config(base, config))).await
+        self.change(expected, |base| Ok(records::with_config(base, config, secrets::restore(config.entries(), base)?)))
+            .await
     }
 
-    /// Stops or resumes new requests to a target, on every node.
+    /// Stops or resumes new requests to a target, on every node. `found` is what discovery adds to the upstream.
     pub async fn set_drained(
         &self,
         upstream: &str,
+        found: &[Target],
         address: &Address,
         is_drained: bool,
     ) -> Result<Committed, ChangeError> {
@@ -60,15 +66,18 @@ impl Cluster {
                 .upstreams
                 .first()
                 .ok_or_else(|| ChangeError::NotFound(format!("there is no upstream named {upstream:?}")))?
+                .with_targets(found)
                 .targets;
-            if targets.iter().all(|target| target.address != *address) {
+            let entries = records::with_drain(base, upstream, address, is_drained);
+            // A discovered target may have gone while it was drained.
+            if targets.iter().all(|target| target.address != *address) && entries.len() >= base.entries.len() {
                 let listed: Vec<_> = targets.iter().take(10).map(|target| target.address.to_string()).collect();
                 return Err(ChangeError::NotFound(format!(
                     "upstream {upstream:?} has no target {address}; it has {}",
                     listed.join(", ")
                 )));
             }
-            Ok(records::with_drain(base, upstream, address, is_drained))
+            Ok(entries)
         };
         self.change(None, next).await
     }

@@ -4,6 +4,7 @@ mod changes;
 mod narrator;
 mod records;
 mod roster;
+pub mod secrets;
 mod sharing;
 mod status;
 

@@ -33,8 +33,8 @@ pub fn orders(state: &State) -> Orders {
     orders
 }
 
-/// The entries of `base` with `config` in place of its own. A target that is gone is no longer drained.
-pub(super) fn with_config(base: &State, config: &Config) -> Vec<covey_raft::Entry> {
+/// The entries of `base` with `entries`, which are `config`'s, in place of its own. A listed target that is gone is no longer drained.
+pub(super) fn with_config(base: &State, config: &Config, entries: Vec<Entry>) -> Vec<covey_raft::Entry> {
     let stored = |entry: &Entry| covey_raft::Entry {
         kind: entry.kind.name().into(),
         id: entry.id.clone(),
@@ -42,9 +42,9 @@ pub(super) fn with_config(base: &State, config: &Config) -> Vec<covey_raft::Entr
     };
     let new_key = || covey_raft::Entry { kind: COOKIE_KEY.into(), id: "".into(), text: ClusterKey::generate().into() };
     let drains = of_kind(base, DRAIN)
-        .filter(|entry| drained(entry).is_some_and(|(upstream, address)| has_target(config, upstream, &address)));
+        .filter(|entry| drained(entry).is_some_and(|(upstream, address)| may_have_target(config, upstream, &address)));
     let key = of_kind(base, COOKIE_KEY).next().cloned().unwrap_or_else(new_key);
-    config.entries().iter().map(stored).chain([key]).chain(drains.cloned()).collect()
+    entries.iter().map(stored).chain([key]).chain(drains.cloned()).collect()
 }
 
 pub(super) fn with_drain(base: &State, upstream: &str, address: &Address, is_drained: bool) -> Vec<covey_raft::Entry> {
@@ -60,11 +60,10 @@ pub(super) fn with_drain(base: &State, upstream: &str, address: &Address, is_dra
     entries
 }
 
-fn has_target(config: &Config, upstream: &str, address: &Address) -> bool {
-    config
-        .upstreams
-        .iter()
-        .any(|one| *one.id == *upstream && one.targets.iter().any(|target| target.address == *address))
+fn may_have_target(config: &Config, upstream: &str, address: &Address) -> bool {
+    config.upstreams.iter().any(|one| {
+        *one.id == *upstream && (one.discovery.is_some() || one.targets.iter().any(|target| target.address == *address))
+    })
 }
 
 fn of_kind<'a>(state: &'a State, kind: &'a str) -> impl Iterator<Item = &'a covey_raft::Entry> {

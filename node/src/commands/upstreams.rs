@@ -13,7 +13,7 @@ pub async fn upstreams(options: Remote) -> Result<Exit> {
     if options.output.json {
         say_json(&status)
     } else {
-        print(describe(&status))
+        print(describe(&status) + &describe_sources(&status))
     }
     Ok(Exit::Done)
 }
@@ -39,6 +39,21 @@ fn describe(status: &Upstreams) -> String {
         }
     }
     table(&rows)
+}
+
+fn describe_sources(status: &Upstreams) -> String {
+    let mut rows = vec![["UPSTREAM", "DISCOVERY", "TARGETS", "CONFIRMED", "ERROR"].map(String::from)];
+    for (id, found) in status.upstreams.iter().filter_map(|(id, upstream)| Some((id, upstream.discovery.as_ref()?))) {
+        let age = found.age_seconds.map_or("never".into(), |age| format!("{age} s ago"));
+        rows.push([
+            id.clone(),
+            found.source.clone(),
+            found.targets.to_string(),
+            age,
+            found.error.clone().unwrap_or_default(),
+        ]);
+    }
+    if rows.len() > 1 { format!("\n{}", table(&rows)) } else { String::new() }
 }
 
 pub async fn target(order: TargetOrder) -> Result<Exit> {

@@ -60,6 +60,7 @@ impl ConfigFile {
                 match self.cluster.commit(config, Some(state.revision)).await {
                     Ok(committed) => return tracing::info!("{path} is now revision {}", committed.revision),
                     Err(ChangeError::Outdated { .. }) => {}
+                    Err(error @ ChangeError::UnknownSecret { .. }) => return tracing::error!("{path}: {error}"),
                     Err(error) => tracing::warn!("{path}: {error}; trying again"),
                 }
             }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use config_file::ConfigFile;
+use covey_discovery::Directory;
 use covey_proxy::Gateway;
 use covey_raft::Revision;
 use logging::Log;
@@ -18,7 +19,7 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
-use crate::admin;
+use crate::admin::{self, discovery_metrics};
 use crate::api::RolloutState;
 use crate::cli::{DEFAULT_ADMIN, Run};
 use crate::cluster::Cluster;
@@ -38,18 +39,20 @@ pub async fn run(options: Run) -> Result<Exit> {
     let admin_port = bind_admin(&options).await?;
     let cluster = Cluster::start(&options, &mut tasks).await?;
     tracing::info!(name = cluster.name(), id = %cluster.replica.id(), "covey {} has started", env!("CARGO_PKG_VERSION"));
+    let directory = Arc::new(Directory::open(options.data_dir.as_deref()));
+    tasks.spawn(directory.clone().keep_saved());
     let gateway = Arc::new(Gateway::new(covey_proxy::Options {
         node_name: cluster.name().into(),
         moved_listeners: options.listen.iter().cloned().collect(),
         other_metrics: Box::new({
-            let cluster = cluster.clone();
-            move || cluster.metrics()
+            let (cluster, directory) = (cluster.clone(), directory.clone());
+            move || cluster.metrics().into_iter().chain(discovery_metrics(&directory)).collect()
         }),
     }));
     tasks.spawn(cluster.share(gateway.clone()));
     let file = options.config.clone().map(|path| ConfigFile::new(path, cluster.clone()));
     let first_config = file.as_ref().map(ConfigFile::read_at_start).transpose()?.flatten();
-    let server = Server::new(gateway.clone(), cluster.replica.clone(), log, &options);
+    let server = Server::new(gateway.clone(), cluster.replica.clone(), directory.clone(), log, &options);
 
     if let Some((file, config)) = file.clone().zip(first_config) {
         match options.cluster_addr {
@@ -62,7 +65,7 @@ pub async fn run(options: Run) -> Result<Exit> {
         ensure_serving(&cluster).await?;
     }
     if let Some(port) = admin_port {
-        tasks.spawn(admin::serve(port, cluster.clone(), gateway.clone()));
+        tasks.spawn(admin::serve(port, cluster.clone(), gateway.clone(), directory));
     }
 
     loop {

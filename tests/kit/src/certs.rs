@@ -8,6 +8,7 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion};
 use tempfile::TempDir;
 
@@ -67,6 +68,18 @@ impl Authority {
             }
             None => builder.with_no_client_auth(),
         }
+    }
+
+    /// A server at 127.0.0.1 that lets in only clients with a certificate from this authority.
+    pub fn exclusive_server(&self) -> ServerConfig {
+        let (mut roots, identity) = (RootCertStore::empty(), self.issue("127.0.0.1"));
+        roots.add(self.issuer.der().clone()).unwrap();
+        let clients = WebPkiClientVerifier::builder_with_provider(roots.into(), provider()).build().unwrap();
+        let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().unwrap();
+        builder
+            .with_client_cert_verifier(clients)
+            .with_single_cert(vec![identity.der.clone()], identity.private_key())
+            .unwrap()
     }
 }
 

@@ -21,6 +21,7 @@ impl Covey {
         for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("COVEY_")) {
             command.env_remove(name);
         }
+        command.env_remove("HTTPS_PROXY").env_remove("https_proxy");
         command
     }
 

@@ -15,8 +15,8 @@ use tokio_rustls::TlsConnector;
 use super::Protocol;
 use super::names::{Answer, watch_name};
 use crate::fault::{Failure, Fault, is_exhaustion};
-use crate::tls::Renewable;
 use crate::wire::Wire;
+use covey_tls::Renewable;
 
 pub(super) struct Dialer {
     pub address: Address,

@@ -20,7 +20,7 @@ use rustls::ClientConfig;
 
 use crate::message::RequestHead;
 use crate::node::Node;
-use crate::tls::{self, Renewable, TlsError};
+use covey_tls::{self as tls, Renewable, TlsError};
 
 pub(crate) struct Upstream {
     pub config: Arc<config::Upstream>,

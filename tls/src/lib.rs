@@ -6,11 +6,11 @@ mod server;
 
 use std::sync::{Arc, LazyLock};
 
-pub(crate) use client::for_upstream;
-pub(crate) use files::Renewable;
+pub use client::for_upstream;
+pub use files::Renewable;
 pub use files::TlsError;
 use rustls::crypto::CryptoProvider;
-pub(crate) use server::for_listener;
+pub use server::for_listener;
 
 #[allow(deprecated, reason = "it lacks post-quantum key exchange, but needs no C toolchain beyond cc")]
-static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| rustls::crypto::ring::default_provider().into());
+pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| rustls::crypto::ring::default_provider().into());

@@ -13,7 +13,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 use tokio::task::spawn_blocking;
 
-use super::PROVIDER;
+use crate::PROVIDER;
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 
@@ -29,11 +29,11 @@ pub enum TlsError {
 }
 
 /// Something made from files. It is made again when they change, and stays as it was if that fails.
-pub(crate) struct Renewable<T>(ArcSwap<T>);
+pub struct Renewable<T>(ArcSwap<T>);
 
 impl<T: Send + Sync + 'static> Renewable<T> {
     /// The files are watched on the current runtime for as long as the result lives. `owner` is for the log.
-    pub(super) fn new(
+    pub(crate) fn new(
         owner: String,
         files: Vec<PathBuf>,
         make: impl Fn() -> Result<T, TlsError> + Send + 'static,
@@ -87,7 +87,7 @@ fn stamps(files: &[PathBuf]) -> Vec<Option<(u64, u64, i64, i64)>> {
     files.iter().map(stamp).collect()
 }
 
-pub(super) fn certified_key(files: &KeyPair) -> Result<CertifiedKey, TlsError> {
+pub(crate) fn certified_key(files: &KeyPair) -> Result<CertifiedKey, TlsError> {
     let chain = certificates(&files.cert)?;
     let key = PrivateKeyDer::from_pem_file(&files.key)
         .map_err(|error| unreadable(&files.key, "unencrypted private key", error))?;
@@ -100,7 +100,7 @@ pub(super) fn certified_key(files: &KeyPair) -> Result<CertifiedKey, TlsError> {
     })
 }
 
-pub(super) fn authorities(path: &Path) -> Result<RootCertStore, TlsError> {
+pub(crate) fn authorities(path: &Path) -> Result<RootCertStore, TlsError> {
     let mut store = RootCertStore::empty();
     certificates(path)?
         .into_iter()
@@ -123,6 +123,6 @@ fn unreadable(path: &Path, wanted: &str, error: pem::Error) -> TlsError {
     }
 }
 
-pub(super) fn bad_file(path: &Path, why: impl ToString) -> TlsError {
+pub(crate) fn bad_file(path: &Path, why: impl ToString) -> TlsError {
     TlsError::File { path: path.to_owned(), why: why.to_string() }
 }

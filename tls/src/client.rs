@@ -9,10 +9,10 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
-use super::files::{authorities, certified_key};
-use super::{PROVIDER, Renewable, TlsError};
+use crate::files::{authorities, certified_key};
+use crate::{PROVIDER, Renewable, TlsError};
 
-pub(crate) fn for_upstream(id: &str, tls: &UpstreamTls) -> Result<Arc<Renewable<ClientConfig>>, TlsError> {
+pub fn for_upstream(id: &str, tls: &UpstreamTls) -> Result<Arc<Renewable<ClientConfig>>, TlsError> {
     if tls.insecure_skip_verify {
         tracing::warn!(upstream = id, "insecure-skip-verify is on: anyone on the way can pose as this upstream");
     }

@@ -10,10 +10,10 @@ use rustls::sign::CertifiedKey;
 use rustls::{ServerConfig, version};
 use x509_parser::extensions::GeneralName;
 
-use super::files::{authorities, bad_file, certified_key};
-use super::{PROVIDER, Renewable, TlsError};
+use crate::files::{authorities, bad_file, certified_key};
+use crate::{PROVIDER, Renewable, TlsError};
 
-pub(crate) fn for_listener(id: &str, tls: &ListenerTls) -> Result<Arc<Renewable<ServerConfig>>, TlsError> {
+pub fn for_listener(id: &str, tls: &ListenerTls) -> Result<Arc<Renewable<ServerConfig>>, TlsError> {
     let pairs = tls.by_name.iter().map(|named| &named.files).chain([&tls.default]);
     let files = pairs.flat_map(|pair| [&pair.cert, &pair.key]).chain(&tls.client_ca).cloned().collect();
     let tls = tls.clone();
