@@ -2,6 +2,8 @@
 export PATH := $(PATH):/usr/sbin:$(HOME)/.cargo/bin
 
 INSTALL := scripts/install-tools cc cmake
+# It is a workspace of its own, and the tests look for it beside the covey binary.
+SDK_AGENT := --locked --manifest-path tests/sdk-agent/Cargo.toml --target-dir $(or $(CARGO_TARGET_DIR),target)
 
 .PHONY: build demo tour test lint bench
 
@@ -18,13 +20,16 @@ tour:
 	@$(MAKE) --no-print-directory demo ARGS=--tour
 
 test:
-	@$(INSTALL) curl dnsmasq h2load nginx prlimit promtool
+	@$(INSTALL) curl dnsmasq h2load nginx openssl prlimit promtool protoc
+	cargo build $(SDK_AGENT)
 	cargo test --locked --workspace --no-fail-fast $(ARGS)
 
 lint:
-	@$(INSTALL) c++ shellcheck
+	@$(INSTALL) c++ protoc shellcheck
 	cargo fmt --all --check
+	cargo fmt --check --manifest-path tests/sdk-agent/Cargo.toml
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
+	cargo clippy $(SDK_AGENT) -- --deny warnings
 	shellcheck .ci/run scripts/*
 
 bench:

@@ -129,11 +129,15 @@ impl<'a> Rig<'a> {
 }
 
 impl Running {
-    /// Changes the config of a running Covey.
-    pub async fn set_sharing(&self, is_on: bool) {
+    /// Empty unless it is Covey.
+    pub async fn config(&self) -> String {
+        let Processes::Cluster(cluster) = &self.processes else { return String::new() };
+        cluster.nodes[0].cli(&["config"]).await.stdout
+    }
+
+    pub async fn apply(&self, config: &str) {
         if let Processes::Cluster(cluster) = &self.processes {
-            let config = cluster.nodes[0].cli(&["config"]).await.stdout;
-            cluster.nodes[0].apply(&format!("{config}system {{ worker-threads 1; share-state #{is_on} }}")).await;
+            cluster.nodes[0].apply(config).await;
         }
     }
 

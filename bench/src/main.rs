@@ -2,6 +2,7 @@
 
 mod contender;
 mod figures;
+mod filters;
 mod proxy;
 mod routing;
 mod sharing;
@@ -31,6 +32,8 @@ struct Options {
 enum Benchmark {
     /// Small responses through Covey, nginx and HAProxy
     Proxy,
+    /// Routes with and without filters, and with an agent
+    Filters,
     /// Finding a route among 10 to 10,000, beside atc-router
     Routing,
     /// Three nodes with sharing on and off, beside a single gateway
@@ -51,6 +54,7 @@ async fn main() -> Result<()> {
         {
             match benchmark {
                 Benchmark::Proxy => proxy::run(covey, &options).await?,
+                Benchmark::Filters => filters::run(covey, &options).await?,
                 Benchmark::Routing => routing::run(&options)?,
                 Benchmark::Sharing => sharing::run(covey, &options).await?,
                 Benchmark::Simulated => simulated::run(),

@@ -99,7 +99,7 @@ async fn cost(covey: Covey, options: &Options) -> Result<()> {
     let backend = rig.start_backend().await?;
     let (mut proxy, mut rates) = (rig.start(Contender::Covey, backend.address).await?, [Vec::new(), Vec::new()]);
     for is_on in (0..2 * options.rounds).flat_map(|_| [false, true, true, false]) {
-        proxy.set_sharing(is_on).await;
+        proxy.apply(&format!("{}system {{ worker-threads 1; share-state #{is_on} }}", proxy.config().await)).await;
         rates[usize::from(is_on)].push(crate::proxy::measure(&rig, &mut proxy, 1).await?.per_second);
     }
     println!(

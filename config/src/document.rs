@@ -122,7 +122,7 @@ fn read_the_rest(root: &mut Block<'_>) {
         let message = "`include` works only where a file is read";
         include.report(Finding::error(include.span(), message).hint("send the file with `covey apply`"));
     });
-    root.lacks(Risk::Safe, &["agents", "cache"]);
+    root.lacks(Risk::Safe, &["cache"]);
     root.lacks(Risk::GuardsAccess, &["namespace", "rate-limits", "waf"]);
 }
 

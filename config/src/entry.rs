@@ -24,18 +24,20 @@ pub enum Kind {
     Observability,
     Routing,
     Listener,
+    Agent,
     Filter,
     Route,
     Upstream,
 }
 
 impl Kind {
-    pub(crate) const ALL: [Self; 8] = [
+    pub(crate) const ALL: [Self; 9] = [
         Self::System,
         Self::Limits,
         Self::Observability,
         Self::Routing,
         Self::Listener,
+        Self::Agent,
         Self::Filter,
         Self::Route,
         Self::Upstream,
@@ -48,6 +50,7 @@ impl Kind {
             Self::Observability => "observability",
             Self::Routing => "routing",
             Self::Listener => "listener",
+            Self::Agent => "agent",
             Self::Filter => "filter",
             Self::Route => "route",
             Self::Upstream => "upstream",
@@ -65,6 +68,7 @@ impl Kind {
     pub(crate) fn collection(self) -> Option<Key> {
         match self {
             Self::System | Self::Limits | Self::Observability | Self::Routing => None,
+            Self::Agent => Some("agents"),
             Self::Filter => Some("filters"),
             Self::Listener => Some("listeners"),
             Self::Route => Some("routes"),

@@ -264,7 +264,7 @@ impl<'a> Block<'a> {
 
     fn parse<T>(&self, name: &Name<'_>, at: &Spanned<'_>, parse: &impl Fn(&Value<'_>) -> Parsed<T>) -> Option<T> {
         let report = |Expected(what)| {
-            let message = format!("{} is not a valid `{}`", at.value, name.text);
+            let message = format!("{} is not a valid `{}`", crate::secret::shown(&name.text, &at.value), name.text);
             self.report(Finding::error(at.span, message).hint(format!("expected {what}")));
         };
         parse(&at.value).map_err(report).ok()

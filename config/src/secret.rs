@@ -3,16 +3,25 @@
 use std::fmt;
 
 use crate::entry::{Entry, Kind};
-use crate::kdl::{self, Node, Spanned, Value, quote};
+use crate::kdl::{self, Node, Spanned, Value};
 use crate::value::{Parsed, expected, same_word, scalar_text};
 
-/// Every value under a key of one of these names is a secret.
-const KEYS: [&str; 1] = ["token"];
+/// How a key that holds a secret ends.
+const KEYS: [&str; 5] = ["api-key", "password", "secret", "secret-base64", "token"];
+/// The blocks that have such keys. In others, such a word is a header's name or a claim's.
+const BLOCKS: [&str; 3] = ["consumer", "discovery", "key"];
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret(String);
 
 impl Secret {
+    /// How the text begins that stands for a secret in a config that is shown.
+    pub const PLACEHOLDER: &str = "hidden:";
+
+    pub(crate) fn is_placeholder(&self) -> bool {
+        self.0.starts_with(Self::PLACEHOLDER)
+    }
+
     pub fn reveal(&self) -> &str {
         &self.0
     }
@@ -24,7 +33,6 @@ impl fmt::Debug for Secret {
     }
 }
 
-/// An error quotes the value, so this refuses only what holds nothing.
 pub(crate) fn secret(value: &Value<'_>) -> Parsed<Secret> {
     match scalar_text(value) {
         Ok(text) if !text.is_empty() => Ok(Secret(text)),
@@ -33,18 +41,20 @@ pub(crate) fn secret(value: &Value<'_>) -> Parsed<Secret> {
 }
 
 impl Entry {
-    /// The entry with each secret exchanged for what `replace` gives. Where that is nothing, the secret stays.
+    /// The entry with each secret exchanged for what `replace` gives, or kept where that is nothing. Both are KDL as it is
+    /// written, quotes and all, so that exchanging them back gives the very same text.
     pub fn map_secrets(&self, mut replace: impl FnMut(&str) -> Option<String>) -> Self {
-        if !matches!(self.kind, Kind::Upstream | Kind::Filter) {
+        if !matches!(self.kind, Kind::Upstream | Kind::Filter | Kind::Agent) {
             return self.clone();
         }
         let (nodes, mut found) = (kdl::parse(&self.text).unwrap_or_default(), Vec::new());
-        nodes.iter().for_each(|node| find(node, &mut found));
+        nodes.iter().for_each(|node| find(node, self.kind == Kind::Agent, &mut found));
         found.sort_by_key(|value| value.span.start);
+        found.dedup_by_key(|value| value.span.start);
         let (mut text, mut copied) = (String::new(), 0);
-        for Spanned { value, span } in found {
-            if let Some(other) = scalar_text(value).ok().and_then(|secret| replace(&secret)) {
-                text.extend([&self.text[copied..span.start], &quote(&other)]);
+        for Spanned { span, .. } in found {
+            if let Some(other) = replace(&self.text[span.start..span.end]) {
+                text.extend([&self.text[copied..span.start], &other]);
                 copied = span.end;
             }
         }
@@ -53,18 +63,31 @@ impl Entry {
 }
 
 fn is_key(word: &str) -> bool {
-    KEYS.iter().any(|key| same_word(key, word))
+    let word = word.to_ascii_lowercase().replace('_', "-");
+    KEYS.iter().any(|key| word.strip_suffix(key).is_some_and(|before| before.is_empty() || before.ends_with('-')))
 }
 
-fn find<'a>(node: &'a Node<'a>, found: &mut Vec<&'a Spanned<'a>>) {
-    found.extend(node.arguments.iter().filter(|_| is_key(&node.name.text)));
-    found.extend(node.properties.iter().filter(|(name, _)| is_key(&name.text)).map(|(_, value)| value));
-    node.children.iter().for_each(|child| find(child, found));
+/// An agent's settings are its own, so there any block may have secrets, and only text is taken for one.
+fn find<'a>(node: &'a Node<'a>, is_agent: bool, found: &mut Vec<&'a Spanned<'a>>) {
+    if is_agent || BLOCKS.iter().any(|name| same_word(name, &node.name.text)) {
+        // A property that follows a setting on its line belongs to the block.
+        let properties = node.properties.iter().chain(node.children.iter().flat_map(|child| &child.properties));
+        let properties = properties.filter(|(name, _)| is_key(&name.text)).map(|(_, value)| value);
+        let arguments =
+            node.children.iter().filter(|child| is_key(&child.name.text)).flat_map(|child| &child.arguments);
+        found.extend(properties.chain(arguments).filter(|one| !is_agent || matches!(one.value, Value::Text(_))));
+    }
+    node.children.iter().for_each(|child| find(child, is_agent, found));
+}
+
+/// A value as an error message may quote it.
+pub(crate) fn shown(key: &str, value: &Value<'_>) -> String {
+    if is_key(key) || value.to_string().contains("PRIVATE KEY") { "this".into() } else { value.to_string() }
 }
 
 /// Stars out a line from its first secret on, and keeps its length. It goes by words, since the line may not parse.
 pub(crate) fn mask(line: &str) -> String {
-    let (is_boundary, mut shown) = (|c: char| c.is_whitespace() || "{;=".contains(c), 0);
+    let (is_boundary, mut shown) = (|c: char| c.is_whitespace() || "{;=:".contains(c), 0);
     for piece in line.split_inclusive(is_boundary) {
         shown += piece.len();
         if is_key(piece.trim_end_matches(is_boundary).trim_matches('"')) {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use crate::document::Piece;
 use crate::entry::{Entry, Kind};
-use crate::model::{FilterAction, Item, Listener, addresses_overlap};
+use crate::model::{FilterAction, Item, Listener, PathEdit, Redirect, Route, addresses_overlap};
 use crate::problem::{Finding, Findings, Reference, Span};
 use crate::reader::nearest;
 
@@ -38,7 +38,31 @@ pub(crate) fn check(pieces: &[Piece], findings: &Findings) {
             findings.add(risk.finding(span, &format!("the {name} filter {id:?}"), ""));
         }
     }
+    for piece in pieces {
+        let Some(Item::Route(route)) = &piece.item else { continue };
+        for id in &route.filters {
+            if let Some(Item::Filter(filter)) = by_id.get(&(Kind::Filter, &**id)).and_then(|piece| piece.item.as_ref())
+                && let Some(lacking) = lacks_for(route, &filter.action)
+            {
+                let message = format!("route {:?} has no `{lacking}`, which the filter {id:?} needs", route.id);
+                findings.add(Finding::error(piece.id_span, message).hint("add it, or leave the filter out"));
+            }
+        }
+    }
     check_listeners(pieces, findings);
+}
+
+fn lacks_for(route: &Route, filter: &FilterAction) -> Option<&'static str> {
+    match filter {
+        FilterAction::UrlRewrite { .. } | FilterAction::Timeout { .. } if route.upstream().is_none() => {
+            Some("upstream")
+        }
+        FilterAction::UrlRewrite { path: Some(PathEdit::Prefix(_)), .. }
+        | FilterAction::Redirect(Redirect { path: Some(PathEdit::Prefix(_)), .. }) => {
+            route.matches().is_none_or(|matches| matches.path_prefix.is_none()).then_some("path-prefix")
+        }
+        _ => None,
+    }
 }
 
 fn check_listeners(pieces: &[Piece], findings: &Findings) {

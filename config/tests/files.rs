@@ -137,7 +137,7 @@ fn sentinels_other_spellings_mean_the_same() {
 fn what_covey_lacks_is_a_warning_unless_it_guards_access() {
     let route = |body: &str| {
         format!(
-            "routes {{ route r {{ upstream u; {body} }} }}; filters {{ filter zip {{ type compress; level 6 }}; filter auth {{ type agent; agent a }} }}"
+            "routes {{ route r {{ upstream u; {body} }} }}; filters {{ filter talk {{ type log; level info }}; filter auth {{ type geo; action allow }} }}"
         )
     };
     for (text, expected) in [
@@ -149,9 +149,9 @@ fn what_covey_lacks_is_a_warning_unless_it_guards_access() {
         ("upstreams { upstream v { discovery file { path s } } }".into(), Some(Severity::Warning)),
         (route(""), None),
         (route("policies { cache { enabled #true } }"), Some(Severity::Warning)),
-        (route("filters zip"), Some(Severity::Warning)),
+        (route("filters talk"), Some(Severity::Warning)),
         (route("filters auth"), Some(Severity::Error)),
-        (route("agents a"), Some(Severity::Error)),
+        ("agents { agent a { unix-socket s; events guardrail } }".into(), Some(Severity::Error)),
     ] {
         let found = problems(&format!("{LISTENER}{UPSTREAM}{text}"));
         assert_eq!(
@@ -268,5 +268,52 @@ fn a_source_of_targets_has_the_manuals_defaults_and_says_what_is_wrong_with_it()
     ] {
         let said: Vec<_> = problems(&config(block)).iter().map(|one| format!("{} {}", one.message, one.hint)).collect();
         assert!(said.len() == 1 && said[0].contains(words), "{block}: {said:?}");
+    }
+}
+
+#[test]
+fn filters_and_agents_say_what_is_wrong_with_them() {
+    let filter =
+        |body: &str| format!("filters {{ filter f {{ {body} }} }}; routes {{ route r {{ upstream u; filters f }} }}");
+    let agent = |body: &str| format!("agents {{ agent a {{ {body} }} }}");
+    let jwt = |key: &str| filter(&format!("type jwt; key {{ {key} }}"));
+    for (text, words) in [
+        (filter("type agent"), "has no `agent`"),
+        (filter("type agent; agent a"), "no agent named"),
+        (filter("type redirect"), "changes nothing"),
+        (filter("type redirect; port 1; status-code 304"), "301, 302"),
+        (filter("type url-rewrite; replace-prefix-match \"/a\""), "has no `path-prefix`"),
+        (filter("type compress; algorithms \"gzip, lzma\""), "zstd"),
+        (filter("type cors; allowed-origins \"a.test\""), "an origin such as"),
+        (filter("type cors; allow-credentials #true"), "every site"),
+        (filter("type key-auth"), "lets nobody in"),
+        (filter("type key-auth; consumer a { api-key k }; consumer b { api-key k }"), "listed twice"),
+        (jwt("algorithm none"), "HS256"),
+        (jwt("algorithm HS256; secret short"), "under 32 bytes"),
+        (jwt("algorithm HS256; secret-base64 \"!\""), "not base64"),
+        (jwt("algorithm RS256; public-key nonsense"), "an RSA public key"),
+        (agent("events log"), "needs one transport"),
+        (agent("unix-socket s; grpc \"a:1\""), "needs one transport"),
+        (agent("unix-socket s; request-body-mode stream"), "each body whole"),
+        (agent("unix-socket s; timeout-ms 0"), "above zero"),
+    ] {
+        let said: Vec<_> = problems(&format!("{LISTENER}{UPSTREAM}{text}"))
+            .iter()
+            .map(|one| format!("{} {}", one.message, one.hint))
+            .collect();
+        assert!(said.len() == 1 && said[0].contains(words), "{text}: {said:?}");
+    }
+    let transport = |body| {
+        Document::parse("test", format!("{LISTENER}{}", agent(body)).as_bytes()).unwrap().config.agents[0]
+            .transport
+            .clone()
+    };
+    for (one, other) in [
+        ("unix-socket s", "unix-socket path=s"),
+        ("unix-socket s", "transport unix_socket { path s }"),
+        ("grpc \"a:1\"", "grpc address=\"http://a:1\""),
+        ("grpc \"https://a\"", "grpc { address \"https://a:443\" }"),
+    ] {
+        assert_eq!(transport(one), transport(other));
     }
 }

@@ -232,3 +232,27 @@ fn aliases_work_and_bombs_are_refused() {
         assert_eq!(try_import(bomb, &[]).unwrap_err().problems.len(), 1);
     }
 }
+
+#[test]
+fn a_setting_that_cannot_be_honoured_stops_the_import_by_name() {
+    for (plugin, words) in [
+        ("key-auth, config: { anonymous: guest }", "`anonymous` of the plugin key-auth"),
+        ("key-auth, config: { key_in_body: true }", "`key_in_body`"),
+        ("jwt, config: { maximum_expiration: 60 }", "`maximum_expiration`"),
+        ("jwt", "Covey reads no vault"),
+        ("jwt, _config: absent", "no shared config"),
+        ("cors, consumer: c", "`consumer` of the plugin cors"),
+        ("cors, config: { origin: a }", "unknown key `origin`"),
+        ("rate-limiting, config: { minute: 1, limit_by: path }", "`limit_by`"),
+        ("rate-limiting", "has no limit"),
+        ("request-size-limiting, config: { require_content_length: true }", "`require_content_length`"),
+        ("request-transformer, config: { add: { querystring: ['a:b'] } }", "`querystring`"),
+        ("request-transformer, config: { add: { headers: ['a:$(headers.b)'] } }", "without a template"),
+        ("response-transformer, config: { remove: { json: [a] } }", "`json`"),
+    ] {
+        let consumers = "consumers: [{ username: c, jwt_secrets: [{ key: k, secret: '{vault://env/s}' }] }]";
+        let error = try_import(format!("_format_version: '3.0'\n{consumers}\nplugins: [{{ name: {plugin} }}]"), &[])
+            .unwrap_err();
+        assert!(error.to_string().contains(words), "{error}");
+    }
+}

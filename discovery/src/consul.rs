@@ -5,11 +5,10 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use bytes::Bytes;
-use covey_config::{Address, Consul, Target};
+use covey_config::{Consul, Target};
 use http::{HeaderValue, Request, Response, header};
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper_util::rt::TokioIo;
-use rustls::pki_types::ServerName;
 use serde::Deserialize;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
@@ -118,12 +117,12 @@ async fn call(
     request: Request<Empty<Bytes>>,
 ) -> Result<Response<Bytes>, AnyError> {
     let tcp = TcpStream::connect(consul.agent.to_string()).await?;
-    let Some(tls) = tls else { return exchange(tcp, request).await };
-    let name = match (consul.tls.as_ref().and_then(|tls| tls.sni.as_ref()), &consul.agent) {
-        (Some(host), _) | (None, Address::Name { host, .. }) => ServerName::try_from(host.clone())?,
-        (None, Address::Ip(address)) => address.ip().into(),
-    };
-    exchange(tls.connect(name, tcp).await?, request).await
+    match tls.zip(consul.tls.as_ref()) {
+        Some((tls, settings)) => {
+            exchange(tls.connect(covey_tls::server_name(settings, &consul.agent)?, tcp).await?, request).await
+        }
+        None => exchange(tcp, request).await,
+    }
 }
 
 async fn exchange(

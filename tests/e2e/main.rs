@@ -1,17 +1,21 @@
 //! The `covey` binary in real processes, with real clients and servers.
 #![allow(clippy::unwrap_used)]
 
+mod agents;
+mod auth;
 mod balancing;
 mod cluster;
 mod commands;
 mod discovery;
 mod exchange;
 mod files;
+mod filters;
 mod formation;
 mod framing;
 mod grpc;
 mod health;
 mod http2;
+mod kong_plugins;
 mod limits;
 mod pool;
 mod proxying;

@@ -150,3 +150,9 @@ pub async fn outcomes(node: &Node, count: usize) -> BTreeMap<String, usize> {
     }
     outcomes
 }
+
+/// A config whose route has one filter, `f`.
+pub fn filtered(filter: &str, route: &str, backend: &Backend) -> String {
+    let (top, route) = (format!("filters {{ filter f {{ {filter} }} }}"), format!("filters f; {route}"));
+    Setup { top: &top, route: &route, ..PLAIN }.config(&[backend.address])
+}

@@ -2,10 +2,10 @@
 
 use std::sync::{Arc, OnceLock};
 
-use covey_config::UpstreamTls;
+use covey_config::{Address, UpstreamTls};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, InvalidDnsNameError, ServerName, UnixTime};
 use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
@@ -19,6 +19,14 @@ pub fn for_upstream(id: &str, tls: &UpstreamTls) -> Result<Arc<Renewable<ClientC
     let files = tls.client.iter().flat_map(|pair| [&pair.cert, &pair.key]).chain(&tls.ca_cert).cloned().collect();
     let tls = tls.clone();
     Renewable::new(format!("upstream {id:?}"), files, move || client_config(&tls))
+}
+
+/// The name to ask a server at `address` for.
+pub fn server_name(tls: &UpstreamTls, address: &Address) -> Result<ServerName<'static>, InvalidDnsNameError> {
+    match (&tls.sni, address) {
+        (Some(host), _) | (None, Address::Name { host, .. }) => ServerName::try_from(host.clone()),
+        (None, Address::Ip(address)) => Ok(address.ip().into()),
+    }
 }
 
 fn client_config(tls: &UpstreamTls) -> Result<ClientConfig, TlsError> {

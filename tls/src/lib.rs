@@ -6,7 +6,7 @@ mod server;
 
 use std::sync::{Arc, LazyLock};
 
-pub use client::for_upstream;
+pub use client::{for_upstream, server_name};
 pub use files::Renewable;
 pub use files::TlsError;
 use rustls::crypto::CryptoProvider;

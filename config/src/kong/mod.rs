@@ -3,8 +3,10 @@
 //! The YAML becomes the same tree of nodes that KDL parses to, so it is read by the same code, and its mistakes are
 //! shown in the same way.
 
+mod consumers;
 mod plugins;
 mod read;
+mod translate;
 mod upstream;
 mod write;
 mod yaml;

@@ -1,43 +1,61 @@
 //! Decides what becomes of each plugin. None is dropped unless the operator has said so: one may be all that protects a
 //! route.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::read::{child, skip_bookkeeping};
+use super::translate::{self, Translation, Translator};
 use crate::kdl::Node;
 use crate::reader::Block;
-use crate::value::{choice, flag, integer, scalar_text};
+use crate::value::{flag, scalar_text};
 
-/// What the plugins of a route, a service or the whole file come to.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Effects {
-    pub max_body_size: Option<u64>,
+/// The plugins of a route, a service or the whole file, by their place in the order in which Kong runs them.
+pub(super) type Effects = BTreeMap<usize, Effect>;
+
+#[derive(Clone, Default)]
+pub(super) struct Effect {
+    pub filters: Vec<String>,
+    /// A line for the route's `policies`.
+    pub policy: Option<String>,
 }
 
 pub(super) struct Plugins<'a> {
     to_skip: &'a [String],
+    translator: Translator<'a>,
     /// decK's `_plugin_configs`.
     shared_configs: Option<&'a Node<'a>>,
     /// Each is reported once, where it first stands.
     met: BTreeSet<String>,
+    /// Each filter's id and lines.
+    filters: Vec<(String, Vec<String>)>,
+    ids_by_lines: HashMap<Vec<String>, String>,
+    namesakes: HashMap<String, usize>,
 }
 
 impl<'a> Plugins<'a> {
-    pub fn new(to_skip: &'a [String], shared_configs: Option<&'a Node<'a>>) -> Self {
-        Self { to_skip, shared_configs, met: BTreeSet::new() }
+    pub fn new(to_skip: &'a [String], root: &'a Node<'a>) -> Self {
+        let (met, filters, ids_by_lines, namesakes) = Default::default();
+        let (translator, shared_configs) = (Translator::new(root), child(root, "_plugin_configs"));
+        Self { to_skip, translator, shared_configs, met, filters, ids_by_lines, namesakes }
     }
 
     pub fn read(&mut self, block: &mut Block<'_>, effects: &mut Effects) {
         let Some(name) = self.name_unless_left_out(block) else { return };
-        let is_for_everyone = !["consumer", "consumer-group", "condition"].into_iter().any(|key| block.has(key));
-        match &*name {
-            "request-size-limiting" if is_for_everyone => match self.size_limit(block) {
-                Some(size) => effects.max_body_size = Some(size),
-                None => self.report(block, name),
-            },
-            // Every node has metrics.
-            "prometheus" => {}
-            _ => self.report(block, name),
+        let Some(place) = translate::PLUGINS.iter().position(|known| *known == name) else {
+            return self.report(block, name);
+        };
+        for key in ["consumer", "consumer-group", "condition", "ordering", "partials"] {
+            translate::refuse_setting(block, &name, key);
+        }
+        let config = self.config(block);
+        let Translation { filters, policy, has_state } =
+            block.read_node(&config, |config| self.translator.translate(&name, config));
+        let filters = filters
+            .into_iter()
+            .map(|(suffix, lines)| self.declare(format!("{name}{suffix}"), lines, has_state))
+            .collect();
+        if effects.insert(place, Effect { filters, policy }).is_some() {
+            block.reject("name", format!("the plugin {name} stands here twice"), "keep one");
         }
     }
 
@@ -46,8 +64,9 @@ impl<'a> Plugins<'a> {
         self.name_unless_left_out(block).into_iter().for_each(|name| self.report(block, name));
     }
 
-    pub fn skipped(self) -> Vec<String> {
-        self.met.into_iter().collect()
+    /// The plugins that were skipped, and the filters that the others have become.
+    pub fn finish(self) -> (Vec<String>, Vec<(String, Vec<String>)>) {
+        (self.met.into_iter().collect(), self.filters)
     }
 
     fn name_unless_left_out(&mut self, block: &mut Block<'_>) -> Option<String> {
@@ -75,19 +94,32 @@ impl<'a> Plugins<'a> {
         }
     }
 
-    /// Nothing if it also demands a Content-Length.
-    fn size_limit(&self, block: &mut Block<'_>) -> Option<u64> {
-        let shared = block.get("-config", scalar_text).and_then(|name| child(self.shared_configs?, &name));
-        let (mut size, mut unit, mut needs_length) = (128, 1 << 20, false);
-        for config in shared.into_iter().chain(child(block.node(), "config")) {
-            block.read_node(config, |config| {
-                size = config.get("allowed-payload-size", integer(1..=u64::from(u32::MAX))).unwrap_or(size);
-                unit = config
-                    .get("size-unit", choice(&[("bytes", 1), ("kilobytes", 1 << 10), ("megabytes", 1 << 20)]))
-                    .unwrap_or(unit);
-                needs_length = config.get("require-content-length", flag).unwrap_or(needs_length);
-            });
+    /// Its own settings, over any shared ones that it names.
+    fn config<'n, 'b: 'n>(&self, block: &mut Block<'b>) -> Node<'n>
+    where
+        'a: 'n,
+    {
+        let shared =
+            block.get("-config", scalar_text).map(|name| self.shared_configs.and_then(|all| child(all, &name)));
+        if matches!(shared, Some(None)) {
+            block.reject("-config", "there is no shared config of this name", "add it to `_plugin_configs`");
         }
-        (!needs_length).then_some(size * unit)
+        let own = child(block.node(), "config");
+        let inherited = shared.flatten().into_iter().flat_map(|shared| &shared.children);
+        let inherited = inherited.filter(|setting| own.is_none_or(|own| child(own, &setting.name.text).is_none()));
+        let settings = own.into_iter().flat_map(|own| &own.children).chain(inherited).cloned().collect();
+        Node { name: own.unwrap_or(block.node()).name.clone(), ..Node::root(settings) }
+    }
+
+    /// Plugins with the same settings become one filter, unless each has counts of its own.
+    fn declare(&mut self, stem: String, lines: Vec<String>, has_state: bool) -> String {
+        if let Some(id) = self.ids_by_lines.get(&lines).filter(|_| !has_state) {
+            return id.clone();
+        }
+        let count = self.namesakes.entry(stem.clone()).and_modify(|count| *count += 1).or_insert(1);
+        let id = if *count == 1 { stem } else { format!("{stem}-{count}") };
+        self.ids_by_lines.insert(lines.clone(), id.clone());
+        self.filters.push((id.clone(), lines));
+        id
     }
 }

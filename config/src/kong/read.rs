@@ -23,6 +23,8 @@ pub(super) struct File {
     pub upstreams: Vec<Upstream>,
     pub effects: Effects,
     pub skipped_plugins: Vec<String>,
+    /// Each with its id and its lines.
+    pub filters: Vec<(String, Vec<String>)>,
 }
 
 pub(super) struct Service {
@@ -73,7 +75,7 @@ pub(super) fn file(mut root: Node<'static>, skip_plugins: &[String], findings: &
         (child(&root, "_info").and_then(|info| child(info, "defaults")).cloned(), HashSet::new());
     prepare(&mut root, defaults.as_ref(), matches!(&*version, "1.1" | "2.1"), &mut names_in_use);
 
-    let plugins = Plugins::new(skip_plugins, child(&root, "_plugin_configs"));
+    let plugins = Plugins::new(skip_plugins, &root);
     let mut reader = Reader {
         file: File::default(),
         plugins,
@@ -82,7 +84,8 @@ pub(super) fn file(mut root: Node<'static>, skip_plugins: &[String], findings: &
         names_in_use,
     };
     Block::read(&root, findings, |root| reader.top_level(root));
-    File { skipped_plugins: reader.plugins.skipped(), ..reader.file }
+    let (skipped_plugins, filters) = reader.plugins.finish();
+    File { skipped_plugins, filters, ..reader.file }
 }
 
 pub(super) fn child<'n, 't>(node: &'n Node<'t>, name: &str) -> Option<&'n Node<'t>> {
@@ -144,7 +147,7 @@ impl Reader<'_> {
             self.plugins.read(plugin, effects);
         });
 
-        // Consumers matter only to plugins, and each of those is dealt with by name.
+        // The plugins that need consumers read them for themselves.
         let of_consumers = ["consumers", "consumer-groups"].map(|key| root.skip(key).0).concat();
         for plugin in
             of_consumers.iter().flat_map(|owner| &owner.children).filter(|node| same_word(&node.name.text, "plugins"))

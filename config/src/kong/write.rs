@@ -1,6 +1,6 @@
 //! Writes what was read from a Kong file as KDL, leaving out whatever is a default.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt::Display;
 
 use http::StatusCode;
@@ -37,6 +37,8 @@ pub(super) fn kdl(file: &File) -> String {
             .map(|name| format!("// The plugin {} was skipped: what it did is no longer done.\n", quote(name))),
     );
     sections.push(block("listeners", [listener(file)]));
+    let filters = file.filters.iter().map(|(id, lines)| block(&format!("filter {}", quote(id)), lines.clone()));
+    sections.extend((!file.filters.is_empty()).then(|| block("filters", spaced(filters))));
     sections.push(block("routes", spaced(routes.map(|(one, service)| route(file, one, service.filter(has_targets))))));
     sections.push(block("upstreams", spaced(services.map(|service| upstream(service, named_upstream(service))))));
     sections.join("\n")
@@ -70,12 +72,11 @@ fn route(file: &File, route: &Route, service: Option<&Service>) -> String {
         lines.push(format!("retry-policy {{ max-attempts {}; backoff-ms 0 }}", retries.min(99) + 1));
     }
     // Of several plugins of one name, Kong runs the most specific.
-    let scopes = [Some(route.effects), service.map(|service| service.effects), Some(file.effects)];
-    let body_size = scopes.into_iter().flatten().find_map(|effects| effects.max_body_size);
-    lines.push(format!(
-        "policies {{ security-headers #false{} }}",
-        body_size.map(|size| format!("; max-body-size {size}")).unwrap_or_default()
-    ));
+    let scopes = [Some(&file.effects), service.map(|service| &service.effects), Some(&route.effects)];
+    let effects: BTreeMap<_, _> = scopes.into_iter().flatten().flatten().collect();
+    lines.extend(listed("filters", &Vec::from_iter(effects.values().flat_map(|effect| &effect.filters))));
+    let policies: String = effects.values().flat_map(|effect| &effect.policy).map(|line| format!("; {line}")).collect();
+    lines.push(format!("policies {{ security-headers #false{policies} }}"));
     block(&format!("route {}", quote(&route.name)), lines)
 }
 
@@ -130,7 +131,7 @@ fn upstream(service: &Service, named: Option<&Upstream>) -> String {
     block(&format!("upstream {}", quote(&service.name)), lines)
 }
 
-fn listed(key: &str, values: &[impl Display]) -> Option<String> {
+pub(super) fn listed(key: &str, values: &[impl Display]) -> Option<String> {
     let values: Vec<_> = values.iter().map(|value| quote(&value.to_string())).collect();
     (!values.is_empty()).then(|| format!("{key} {}", values.join(" ")))
 }
@@ -139,7 +140,7 @@ fn spaced(blocks: impl Iterator<Item = String>) -> [String; 1] {
     [blocks.collect::<Vec<_>>().join("\n")]
 }
 
-fn block(title: &str, items: impl IntoIterator<Item = String>) -> String {
+pub(super) fn block(title: &str, items: impl IntoIterator<Item = String>) -> String {
     let indented = |item: String| {
         item.lines().map(|line| if line.is_empty() { "\n".into() } else { format!("    {line}\n") }).collect::<String>()
     };

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::upstream::{address, is_host_name};
+use super::upstream::{address, is_host_name, server_url};
 use super::{Address, UpstreamTls};
 use crate::kdl::Value;
 use crate::problem::Finding;
@@ -162,7 +162,7 @@ impl Dns {
 
 impl Consul {
     fn read(block: &mut Block<'_>) -> Option<Self> {
-        let agent = block.require("address", "\"http://127.0.0.1:8500\"", agent_url);
+        let agent = block.require("address", "\"http://127.0.0.1:8500\"", server_url);
         let (service, tls) = (block.require("service", "\"app\"", label), block.block("tls", UpstreamTls::read));
         let (token, token_file) = (block.get("token", secret), block.get("token-file", file));
         let (datacenter, tags) = (block.get("datacenter", label), block.list("tag", scalar_text));
@@ -206,16 +206,4 @@ impl Kubernetes {
 fn label(value: &Value<'_>) -> Parsed<String> {
     let name = scalar_text(value).ok().filter(|name| is_host_name(name));
     name.map_or_else(|| expected("a name of letters, digits, `-`, `_` and `.`"), Ok)
-}
-
-/// With whether it is https.
-fn agent_url(value: &Value<'_>) -> Parsed<(Address, bool)> {
-    let url = text(value).unwrap_or_default().trim_end_matches('/');
-    let (scheme, authority) = url.split_once("://").unwrap_or(("http", url));
-    let is_secure = scheme == "https";
-    let address = authority.parse().or_else(|_| format!("{authority}:{}", if is_secure { 443 } else { 80 }).parse());
-    match address {
-        Ok(address) if is_secure || scheme == "http" => Ok((address, is_secure)),
-        _ => expected("an http or https URL without a path, such as \"http://127.0.0.1:8500\""),
-    }
 }

@@ -125,6 +125,11 @@ impl Breaker {
         }
     }
 
+    /// Short pauses, since every request of the agent's routes fails until it is back.
+    pub(crate) fn of_an_agent() -> Self {
+        Self::backing_off(5, Duration::from_secs(4))
+    }
+
     /// Reads from the upstream's own block. Passive health is on unless it is turned off.
     pub(crate) fn read_passive(upstream: &mut Block<'_>) -> Option<Self> {
         let (mut is_on, mut failure_threshold, mut max_pause) = (true, 3, Duration::from_secs(30));
@@ -133,15 +138,18 @@ impl Breaker {
             failure_threshold = block.get("failure-threshold", integer(1..=MOST)).unwrap_or(failure_threshold);
             max_pause = block.get("max-pause-secs", seconds).unwrap_or(max_pause);
         });
-        let pause = max_pause.min(Duration::from_secs(1));
-        is_on.then(|| Self {
+        is_on.then(|| Self::backing_off(failure_threshold, max_pause))
+    }
+
+    fn backing_off(failure_threshold: u32, max_pause: Duration) -> Self {
+        Self {
             failure_threshold,
             error_rate: None,
             success_threshold: 1,
             half_open_max_requests: 1,
-            pause,
+            pause: max_pause.min(Duration::from_secs(1)),
             max_pause,
             failure_statuses: Vec::new(),
-        })
+        }
     }
 }

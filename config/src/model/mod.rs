@@ -1,7 +1,10 @@
 //! The typed model. Each block's type stands beside the function that reads it.
 
+mod agent;
+mod auth;
 mod balancing;
 mod connection;
+mod cors;
 mod discovery;
 mod filter;
 mod health;
@@ -23,8 +26,11 @@ mod upstream;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+pub use agent::*;
+pub use auth::*;
 pub use balancing::*;
 pub use connection::*;
+pub use cors::*;
 pub use discovery::*;
 pub use filter::*;
 pub use health::*;
@@ -35,7 +41,7 @@ pub use matches::*;
 pub(crate) use matches::{path as plain_path, request_target};
 pub use observability::*;
 pub use policies::*;
-pub(crate) use policies::{header_name, header_value};
+pub(crate) use policies::{editable_name, header_name, header_value};
 pub use rate_limit::*;
 pub use retry::*;
 pub use route::*;
@@ -58,6 +64,7 @@ pub struct Config {
     pub limits: Arc<Limits>,
     pub observability: Arc<Observability>,
     pub routing: Arc<Routing>,
+    pub agents: Vec<Arc<Agent>>,
     pub filters: Vec<Arc<Filter>>,
     pub listeners: Vec<Arc<Listener>>,
     /// In file order.
@@ -95,6 +102,7 @@ impl Config {
                 Item::Limits(limits) => config.limits = limits,
                 Item::Observability(observability) => config.observability = observability,
                 Item::Routing(routing) => config.routing = routing,
+                Item::Agent(agent) => config.agents.push(agent),
                 Item::Filter(filter) => config.filters.push(filter),
                 Item::Listener(listener) => config.listeners.push(listener),
                 Item::Route(route) => config.routes.push(route),
@@ -114,6 +122,7 @@ pub(crate) enum Item {
     Limits(Arc<Limits>),
     Observability(Arc<Observability>),
     Routing(Arc<Routing>),
+    Agent(Arc<Agent>),
     Filter(Arc<Filter>),
     Listener(Arc<Listener>),
     Route(Arc<Route>),
@@ -128,6 +137,7 @@ impl Item {
             Kind::Limits => Self::Limits(Limits::read(block).into()),
             Kind::Observability => Self::Observability(Observability::read(block).into()),
             Kind::Routing => Self::Routing(Routing::read(block).into()),
+            Kind::Agent => Self::Agent(Agent::read(id, block)?.into()),
             Kind::Filter => Self::Filter(Filter::read(id, block)?.into()),
             Kind::Listener => Self::Listener(Listener::read(id, block)?.into()),
             Kind::Route => Self::Route(Route::read(id, block)?.into()),

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
 
-use super::RateLimit;
+use super::agent::failure_mode;
 use super::limits::body_size;
 use super::matches::path;
+use super::{FailureMode, RateLimit};
 use crate::kdl::Value;
 use crate::reader::Block;
 use crate::unsupported::Risk;
@@ -25,6 +26,10 @@ pub struct Policies {
     /// Takes the place of the whole forwarded path.
     pub rewrite_path: Option<String>,
     pub rate_limit: Option<RateLimit>,
+    /// For the route's agents. A filter's own comes first.
+    pub failure_mode: Option<FailureMode>,
+    /// Taken from no client. One may end with `*`.
+    pub trusted_headers: Vec<String>,
     pub security_headers: bool,
     pub request_headers: HeaderEdits,
     pub response_headers: HeaderEdits,
@@ -35,7 +40,10 @@ pub struct Policies {
 pub struct HeaderEdits {
     pub rename: Vec<(String, String)>,
     pub remove: Vec<String>,
+    /// Only where the header is present.
+    pub replace: Vec<(String, String)>,
     pub set: Vec<(String, String)>,
+    pub set_if_absent: Vec<(String, String)>,
     pub add: Vec<(String, String)>,
 }
 
@@ -46,6 +54,8 @@ impl Default for Policies {
             max_body_size: None,
             rewrite_path: None,
             rate_limit: None,
+            failure_mode: None,
+            trusted_headers: Vec::new(),
             security_headers: true,
             request_headers: HeaderEdits::default(),
             response_headers: HeaderEdits::default(),
@@ -56,9 +66,10 @@ impl Default for Policies {
 impl Policies {
     pub(crate) fn read(block: &mut Block<'_>) -> Self {
         block.lacks(Risk::Safe, &["buffer-requests", "buffer-responses", "cache"]);
-        block.lacks_with(Risk::Safe, "failure-mode", "it is for agents, which Covey lacks");
         Self {
             rate_limit: block.block("rate-limit", RateLimit::read_policy),
+            failure_mode: block.get("failure-mode", failure_mode),
+            trusted_headers: block.list("trusted-headers", trusted_name),
             rewrite_path: block.get("rewrite-path", path),
             timeout: block.get("timeout-secs", seconds),
             max_body_size: block.get("max-body-size|max-body-size-bytes", body_size),
@@ -70,13 +81,24 @@ impl Policies {
 }
 
 impl HeaderEdits {
-    fn read(block: &mut Block<'_>) -> Self {
-        Self {
-            rename: block.blocks("rename", |pairs| pairs.pairs(editable_name, editable_name)).concat(),
-            remove: block.list("remove", editable_name),
-            set: block.blocks("set", |pairs| pairs.pairs(editable_name, header_value)).concat(),
-            add: block.blocks("add", |pairs| pairs.pairs(editable_name, header_value)).concat(),
-        }
+    pub(super) fn read(block: &mut Block<'_>) -> Self {
+        let values = |key| block.blocks(key, |pairs| pairs.pairs(editable_name, header_value)).concat();
+        let [replace, set, set_if_absent, add] = ["replace", "set", "set-if-absent", "add"].map(values);
+        let rename = block.blocks("rename", |pairs| pairs.pairs(editable_name, editable_name)).concat();
+        Self { rename, remove: block.list("remove", editable_name), replace, set, set_if_absent, add }
+    }
+}
+
+/// Whether a header describes one connection, so that no filter or agent may edit it.
+pub fn is_reserved_header(name: &str) -> bool {
+    RESERVED.iter().any(|reserved| name.eq_ignore_ascii_case(reserved))
+}
+
+fn trusted_name(value: &Value<'_>) -> Parsed<String> {
+    let name = editable_name(value)?;
+    match name.strip_suffix('*').unwrap_or(&name) {
+        stem if stem.is_empty() || stem.contains('*') => expected("a header's name, or its start and `*`"),
+        _ => Ok(name),
     }
 }
 
@@ -87,9 +109,9 @@ pub(crate) fn header_name(value: &Value<'_>) -> Parsed<String> {
     }
 }
 
-fn editable_name(value: &Value<'_>) -> Parsed<String> {
+pub(crate) fn editable_name(value: &Value<'_>) -> Parsed<String> {
     let name = header_name(value)?;
-    match RESERVED.iter().any(|reserved| name.eq_ignore_ascii_case(reserved)) {
+    match is_reserved_header(&name) {
         true => expected("another header: Covey writes this one itself, for each connection"),
         false => Ok(name),
     }

@@ -22,6 +22,8 @@ pub struct Route {
     pub service: Service,
     /// The ids of filters, in order.
     pub filters: Vec<String>,
+    /// The ids of agents, which follow the filters.
+    pub agents: Vec<String>,
     pub policies: Policies,
     pub retry_policy: Option<RetryPolicy>,
     /// For each target. It takes the place of the upstream's.
@@ -66,6 +68,7 @@ impl Route {
         }
         let conditions = kong.map_or(Conditions::Matches(matches.unwrap_or_default()), Conditions::Kong);
         let (service, filters) = (service(block), block.references("filters", Kind::Filter));
+        let agents = block.references("agents", Kind::Agent);
         let policies = block.block("policies", Policies::read).unwrap_or_default();
         let retry_policy = block.block("retry-policy", RetryPolicy::read);
         let circuit_breaker = block.block("circuit-breaker", Breaker::read);
@@ -73,7 +76,7 @@ impl Route {
         block.lacks(Risk::Safe, &["cache", "error-pages", "fallback", "shadow"]);
         block.lacks(
             Risk::GuardsAccess,
-            &["a2a", "agents", "api-schema", "inference", "mcp", "waf-enabled", "websocket-inspection"],
+            &["a2a", "api-schema", "inference", "mcp", "waf-enabled", "websocket-inspection"],
         );
         Some(Self {
             id,
@@ -81,6 +84,7 @@ impl Route {
             conditions,
             service: service?,
             filters,
+            agents,
             policies,
             retry_policy,
             circuit_breaker,

@@ -115,10 +115,15 @@ impl UpstreamTls {
             let message = "`client-cert` and `client-key` go together";
             block.report(Finding::error(block.span(), message).hint("add the other one"));
         }
-        let insecure_skip_verify = block.switch("insecure-skip-verify") | (block.get("verify", flag) == Some(false));
+        let insecure_skip_verify =
+            block.switch("insecure-skip-verify|tls-insecure") | (block.get("verify", flag) == Some(false));
         if insecure_skip_verify {
             let message = "insecure-skip-verify lets anyone on the way pose as this upstream";
-            block.warn("insecure-skip-verify|verify", message, "name its authority with `ca-cert` instead");
+            block.warn(
+                "insecure-skip-verify|tls-insecure|verify",
+                message,
+                "name its authority with `ca-cert` instead",
+            );
         }
         Self { sni, ca_cert, client: client.map(|(cert, key)| KeyPair { cert, key }), insecure_skip_verify }
     }

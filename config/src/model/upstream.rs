@@ -170,3 +170,15 @@ pub(crate) fn is_host_name(name: &str) -> bool {
     };
     name.len() <= 253 && name.split('.').all(is_label)
 }
+
+/// With whether it is https.
+pub(super) fn server_url(value: &Value<'_>) -> Parsed<(Address, bool)> {
+    let url = text(value).unwrap_or_default().trim_end_matches('/');
+    let (scheme, authority) = url.split_once("://").unwrap_or(("http", url));
+    let is_secure = scheme == "https";
+    let address = authority.parse().or_else(|_| format!("{authority}:{}", if is_secure { 443 } else { 80 }).parse());
+    match address {
+        Ok(address) if is_secure || scheme == "http" => Ok((address, is_secure)),
+        _ => expected("an http or https URL without a path, such as \"http://127.0.0.1:8500\""),
+    }
+}

@@ -32,6 +32,8 @@ macro_rules! faults {
 faults! {
     BadRequest = 400 "bad_request" "The request is malformed",
     TooManyHeaders = 400 "too_many_headers" "The request has too many headers",
+    Unauthorized = 401 "unauthorized" "The request lacks valid credentials",
+    AgentRefused = 403 "agent_refused" "The request was refused",
     Forbidden = 403 "forbidden" "This file may not be served",
     NoRoute = 404 "no_route" "No route matched",
     NotFound = 404 "not_found" "Not found",
@@ -49,6 +51,8 @@ faults! {
     UpstreamTls = 502 "upstream_tls_error" "The TLS handshake with the upstream failed",
     UpstreamClosed = 502 "upstream_closed" "The upstream closed the connection",
     UpstreamInvalid = 502 "upstream_invalid_response" "The upstream sent a malformed response",
+    ResponseTooLarge = 502 "response_too_large" "The response is too large to be inspected",
+    AgentUnavailable = 503 "agent_unavailable" "The request could not be checked",
     NoTarget = 503 "no_healthy_upstream" "No upstream server is available",
     AtCapacity = 503 "upstream_at_capacity" "Every upstream server has all the requests that it may",
     PoolFull = 503 "upstream_busy" "All connections to the upstream are in use",

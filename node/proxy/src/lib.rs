@@ -6,6 +6,7 @@
 //! To follow a request, read `port` (accept), `client` (HTTP/1 and HTTP/2), `pipeline`, `upstream`, then `record`.
 
 mod admission;
+mod chain;
 mod client;
 mod fault;
 mod gateway;

@@ -119,6 +119,7 @@ impl Node {
             Family::single(Counter, "access_log_dropped_total", "Lines that could not be written in time.", dropped),
         ];
         families.extend(sharing::metrics(self, plan));
+        families.extend(crate::chain::agent_metrics(plan));
         families.extend((self.other_metrics)());
         families
     }

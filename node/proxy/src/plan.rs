@@ -7,10 +7,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use covey_balance::{Directives, Limiter};
-use covey_config::{Address, Config, FilterAction, Listener, RateLimit, Service, Target};
+use covey_config::{Address, Config, Filter, FilterAction, Listener, RateLimit, Service, Target};
 use covey_router::Router;
 use rustls::ServerConfig;
 
+use crate::chain::RunningAgent;
 use crate::node::Node;
 use crate::record::AccessLog;
 use crate::upstream::Upstream;
@@ -24,6 +25,8 @@ pub(crate) struct Plan {
     pub router: Arc<Router>,
     pub endpoints: Vec<Arc<Endpoint>>,
     pub upstreams: HashMap<Arc<str>, Arc<Upstream>>,
+    pub filters: HashMap<Arc<str>, Arc<Filter>>,
+    pub agents: HashMap<Arc<str>, Arc<RunningAgent>>,
     pub limiters: HashMap<LimitName, Arc<Limiter>>,
     pub access_log: Option<Arc<AccessLog>>,
 }
@@ -114,6 +117,12 @@ impl Plan {
                 .map(|listener| previous.endpoint(listener, node))
                 .collect::<Result<_, _>>()?,
             upstreams: config.upstreams.iter().map(upstream).collect::<Result<_, _>>()?,
+            filters: config.filters.iter().map(|filter| (filter.id.clone(), filter.clone())).collect(),
+            agents: config
+                .agents
+                .iter()
+                .map(|agent| Ok((agent.id.clone(), previous.agent(agent, node)?)))
+                .collect::<Result<_, _>>()?,
             limiters: previous.limiters(&config, node),
             access_log: previous.access_log(&config, node)?,
             config,
@@ -135,6 +144,18 @@ impl Plan {
         Ok(Endpoint { config: config.clone(), address, tls }.into())
     }
 
+    fn agent(&self, config: &Arc<covey_config::Agent>, node: &Node) -> Result<Arc<RunningAgent>, BuildError> {
+        match self.agents.get(&config.id) {
+            Some(old) if old.client.config == *config => Ok(old.clone()),
+            old => {
+                let client = covey_agent::Agent::new(config.clone(), &node.name);
+                let client = client.map_err(|error| BuildError::Tls { kind: "agent", id: config.id.clone(), error })?;
+                Ok(RunningAgent { client: client.into(), tally: old.map(|old| old.tally.clone()).unwrap_or_default() }
+                    .into())
+            }
+        }
+    }
+
     /// A limit keeps its buckets for as long as its settings stay the same.
     fn limiters(&self, config: &Config, node: &Node) -> HashMap<LimitName, Arc<Limiter>> {
         let of_routes = config
@@ -143,7 +164,7 @@ impl Plan {
             .filter_map(|route| Some((("route", route.id.clone()), route.policies.rate_limit.as_ref()?)));
         let of_filters = config.filters.iter().filter_map(|filter| match &filter.action {
             FilterAction::RateLimit(limit) => Some((("filter", filter.id.clone()), limit)),
-            FilterAction::Unsupported { .. } => None,
+            _ => None,
         });
         let limiter = |(name, limit): (LimitName, &RateLimit)| {
             let limiter = self.limiters.get(&name).filter(|old| old.config == *limit).cloned().unwrap_or_else(|| {

@@ -9,6 +9,7 @@ use covey_balance::Limiter;
 use covey_config::{self as config, Limits, TraceIdFormat};
 use covey_router::{Cache, CacheStats, Connection, Request, Rewrite};
 
+use crate::chain::Chain;
 use crate::client::Peer;
 use crate::message::RequestHead;
 use crate::plan::Plan;
@@ -35,7 +36,9 @@ pub(crate) struct Route {
     pub config: Arc<config::Route>,
     pub max_body_size: u64,
     pub upstream: Option<RoutedUpstream>,
-    pub limiters: Vec<Arc<Limiter>>,
+    /// For the limit among its policies.
+    pub limiter: Option<Arc<Limiter>>,
+    pub chain: Option<Chain>,
     pub tally: Rc<RouteTally>,
 }
 
@@ -100,11 +103,9 @@ impl View {
             breaker: upstream.balancer.breaker_of(&config.id),
             tally: worker.tallies.upstream(&upstream.config.id),
         };
-        let limits = [("route", config.id.clone())]
-            .into_iter()
-            .chain(config.filters.iter().map(|id| ("filter", id.as_str().into())));
         Route {
-            limiters: limits.filter_map(|name| self.plan.limiters.get(&name).cloned()).collect(),
+            limiter: self.plan.limiters.get(&("route", config.id.clone())).cloned(),
+            chain: Chain::of(config, &self.plan),
             config: config.clone(),
             max_body_size: config.policies.max_body_size.unwrap_or(self.settings.limits.max_body_size),
             upstream: upstream.map(routed),

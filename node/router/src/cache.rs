@@ -83,10 +83,11 @@ impl Cache {
         let mut contenders = Contenders::default();
         for &rank in &self.candidates {
             let rule = &router.rules[rank as usize];
-            if rule
-                .conditions
-                .iter()
-                .all(|condition| (rule.is_dynamic && condition.is_dynamic()) || condition.holds(&facts))
+            if rule.is_proven
+                || rule
+                    .conditions
+                    .iter()
+                    .all(|condition| (rule.is_dynamic && condition.is_dynamic()) || condition.holds(&facts))
             {
                 match rule.is_dynamic {
                     true => contenders.to_check.push(rank),

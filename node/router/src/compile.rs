@@ -7,6 +7,7 @@ use covey_config::{Conditions, Config, KongHostName, KongOrder, KongPath, KongRo
 
 use crate::Rule;
 use crate::condition::{Condition, Host};
+use crate::index::is_only_a_key;
 use crate::path::canonical;
 
 /// Among routes of one priority the greater goes first, and then the earlier in the file.
@@ -43,7 +44,15 @@ pub(crate) fn rules(config: &Config) -> Vec<Rule> {
         };
         ranked.extend(drafts.into_iter().map(|(standing, conditions)| {
             let is_dynamic = conditions.iter().any(Condition::is_dynamic);
-            ((route.priority, standing), Rule { route: position, conditions: conditions.into(), is_dynamic })
+            (
+                (route.priority, standing),
+                Rule {
+                    route: position,
+                    is_proven: is_only_a_key(&conditions),
+                    conditions: conditions.into(),
+                    is_dynamic,
+                },
+            )
         }));
     }
     ranked.sort_by_cached_key(|(rank, _)| Reverse(*rank));

@@ -1,10 +1,10 @@
 //! Narrows the rules down by host and by path.
 //!
-//! The index only ever leaves rules out that cannot match. What it offers is then checked in full, so a key that is too
+//! The index only ever leaves rules out that cannot match. What it offers is then checked, so a key that is too
 //! wide costs time and never a wrong answer.
 
 use covey_config::Pattern;
-use covey_config::expression::{TextField, TextTest};
+use covey_config::expression::{Term, TextField, TextTest};
 use foldhash::{HashMap, HashMapExt};
 
 use crate::Rule;
@@ -133,6 +133,24 @@ impl Index {
         self.host_regexes.iter().for_each(|regexes| regexes.collect(host, found));
         found.sort_unstable();
         found.dedup();
+    }
+}
+
+/// Whether a rule asks for nothing but the path that it is filed under.
+pub(crate) fn is_only_a_key(conditions: &[Condition]) -> bool {
+    match conditions {
+        [Condition::Path(_)] => true,
+        [Condition::PathPrefix(prefix)] => prefix.len() > 1,
+        [Condition::Expression(expression)] => matches!(
+            *expression.root,
+            Term::Text {
+                field: TextField::Path,
+                lower: false,
+                test: TextTest::Equals(_) | TextTest::StartsWith(_),
+                ..
+            }
+        ),
+        _ => false,
     }
 }
 

@@ -46,6 +46,8 @@ pub struct Rule {
     pub conditions: Box<[Condition]>,
     /// Whether it looks at more than the method, the host and the path.
     is_dynamic: bool,
+    /// Whether the index offers it only when it holds. With many routes, reading its conditions is most of the cost.
+    is_proven: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -50,7 +50,7 @@ pub fn canonical(path: &[u8]) -> Cow<'_, [u8]> {
 
 /// Makes a path fit to send. A canonical one holds only escapes of reserved characters, so any other `%` in it is
 /// escaped, or else it would be decoded a second time. One from a config, `as_written`, keeps all its escapes.
-pub(crate) fn escape(path: &[u8], as_written: bool) -> Vec<u8> {
+pub fn escape(path: &[u8], as_written: bool) -> Vec<u8> {
     let mut escaped = Vec::with_capacity(path.len());
     for (at, &byte) in path.iter().enumerate() {
         let is_escape = || unescape(&path[at..]).is_some_and(|hidden| as_written || RESERVED.contains(&hidden));

@@ -4,17 +4,17 @@
 
 use std::collections::HashMap;
 
-use covey_config::Entry;
+use covey_config::{Entry, Secret, quote};
 use covey_raft::State;
 use ring::hmac;
 
 use super::{ChangeError, config_entries, orders};
 
-const PREFIX: &str = "hidden:";
+const PREFIX: &str = Secret::PLACEHOLDER;
 
 pub fn hide(entries: &[Entry], state: &State) -> Vec<Entry> {
     let key = key(state);
-    entries.iter().map(|entry| entry.map_secrets(|secret| Some(placeholder(&key, secret)))).collect()
+    entries.iter().map(|entry| entry.map_secrets(|secret| Some(quote(&placeholder(&key, secret))))).collect()
 }
 
 /// Takes the secrets from `base`.
@@ -29,6 +29,7 @@ pub(super) fn restore(entries: &[Entry], base: &State) -> Result<Vec<Entry>, Cha
     let restore = |entry: &Entry| {
         let mut is_whole = true;
         let restored = entry.map_secrets(|value| {
+            let value = value.trim_matches(['"', '#']);
             is_whole &= known.contains_key(value) || !value.starts_with(PREFIX);
             known.get(value).cloned()
         });

@@ -16,6 +16,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use covey_config::Listener;
+use rustls::{CipherSuite, ProtocolVersion};
 use tokio::io::AsyncWrite;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
@@ -42,6 +43,8 @@ pub(crate) struct Peer {
     /// With the listener's port as the config has it, so that a node that moved the listener routes like the others.
     pub local: SocketAddr,
     pub sni: OnceCell<Box<str>>,
+    /// The version of TLS, and the cipher suite.
+    pub tls: Cell<Option<(ProtocolVersion, CipherSuite)>>,
     /// Whether it is a proxy whose forwarding headers are believed.
     pub is_trusted: bool,
     dismissed: Cell<bool>,
@@ -67,6 +70,7 @@ impl Peer {
             port: address.port(),
             local,
             sni: OnceCell::new(),
+            tls: None.into(),
             is_trusted,
             dismissed: false.into(),
             waker: None.into(),
@@ -128,7 +132,9 @@ async fn handshake(peer: &Peer, watchdog: &Watchdog, acceptor: TlsAcceptor, tcp:
     watchdog.allow(Lane::Whole, peer.listener().request_timeout, Fault::ClientStalled);
     match between_requests(peer, watchdog, acceptor.accept(tcp)).await? {
         Ok(tls) => {
-            tls.get_ref().1.server_name().into_iter().for_each(|name| _ = peer.sni.set(name.into()));
+            let session = tls.get_ref().1;
+            peer.tls.set(session.protocol_version().zip(session.negotiated_cipher_suite().map(|suite| suite.suite())));
+            session.server_name().into_iter().for_each(|name| _ = peer.sni.set(name.into()));
             Some(Wire::Tls(Box::new(tls.into())))
         }
         Err(error) => {

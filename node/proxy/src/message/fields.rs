@@ -201,6 +201,10 @@ impl Fields {
         self.iter().find(|field| field.is(name)).map(|field| field.value)
     }
 
+    pub fn find_all(&self, name: &str) -> impl Iterator<Item = &[u8]> {
+        self.iter().filter(move |field| field.is(name)).map(|field| field.value)
+    }
+
     pub fn add(&mut self, name: Name, value: &[u8]) {
         self.push(Field { known: name, name: name.text().as_bytes(), value });
     }
@@ -241,10 +245,29 @@ impl Fields {
                 values.iter().for_each(|value| self.append(to, value));
             }
         }
-        for name in edits.remove.iter().chain(edits.set.iter().map(|(name, _)| name)) {
-            self.retain(|field| !field.is(name));
+        edits.remove.iter().for_each(|name| self.remove_named(name));
+        for (name, value) in &edits.replace {
+            if self.find(name).is_some() {
+                self.set(name, value);
+            }
         }
-        edits.set.iter().chain(&edits.add).for_each(|(name, value)| self.append(name, value));
+        edits.set.iter().for_each(|(name, _)| self.remove_named(name));
+        edits.set.iter().for_each(|(name, value)| self.append(name, value));
+        for (name, value) in &edits.set_if_absent {
+            if self.find(name).is_none() {
+                self.append(name, value);
+            }
+        }
+        edits.add.iter().for_each(|(name, value)| self.append(name, value));
+    }
+
+    pub fn set(&mut self, name: &str, value: impl AsRef<[u8]>) {
+        self.remove_named(name);
+        self.append(name, value);
+    }
+
+    pub fn remove_named(&mut self, name: &str) {
+        self.retain(|field| !field.is(name));
     }
 
     pub fn retain(&mut self, keep: impl Fn(Field<'_>) -> bool) {
@@ -358,8 +381,13 @@ mod tests {
     #[test]
     fn edits_rename_then_remove_then_set_then_add() {
         let pair = |name: &str, value: &str| vec![(name.to_owned(), value.to_owned())];
-        let edits =
-            HeaderEdits { rename: pair("a", "B"), remove: vec!["c".into()], set: pair("D", "4"), add: pair("b", "5") };
+        let edits = HeaderEdits {
+            rename: pair("a", "B"),
+            remove: vec!["c".into()],
+            set: pair("D", "4"),
+            add: pair("b", "5"),
+            ..HeaderEdits::default()
+        };
         let mut fields = fields(&["A: 1", "b: forged", "a: 2", "C: 3", "d: x", "d: y"]);
         fields.edit(&edits);
         assert_eq!(lines(&fields), ["B: 1", "B: 2", "D: 4", "b: 5"]);

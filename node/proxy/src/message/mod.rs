@@ -116,6 +116,14 @@ impl Target {
         Self { bytes: [path, &self.bytes[self.path_length..]].concat(), path_length: path.len() }
     }
 
+    /// Without the parameters of that name.
+    pub fn without_param(&self, name: &str) -> Self {
+        let pairs = self.query().into_iter().flat_map(|query| query.split(|&byte| byte == b'&'));
+        let kept: Vec<_> = pairs.filter(|pair| covey_router::query_values(pair, name).next().is_none()).collect();
+        let mark: &[u8] = if kept.is_empty() { b"" } else { b"?" };
+        Self { bytes: [self.path(), mark, &kept.join(&b'&')].concat(), path_length: self.path_length }
+    }
+
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes
     }

@@ -1,16 +1,33 @@
 //! Turns the request that was received into the one to send, and tells the upstream where it came from.
 
+use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 
 use covey_config::Route;
 
 use super::{Call, trace};
 use crate::client::Peer;
-use crate::message::{Fields, Name, Names, RequestHead};
+use crate::message::{Fields, Frame, Name, Names, RequestHead};
+use crate::view;
 
 const PREFIX: &str = "X-Forwarded-Prefix";
 
-pub(super) fn request(call: &Call<'_>, route: &Route, is_upgrade: bool) -> RequestHead {
+/// A request as it is to go upstream. Filters may still change it.
+pub(super) struct Forwarded {
+    pub head: RequestHead,
+    pub is_upgrade: bool,
+    /// What has been read of the body already.
+    pub ahead: VecDeque<Frame>,
+}
+
+impl Forwarded {
+    pub fn of(call: &Call<'_>, route: &view::Route) -> Self {
+        let is_upgrade = route.config.websocket && call.request.wants_websocket();
+        Self { head: request(call, &route.config, is_upgrade), is_upgrade, ahead: VecDeque::new() }
+    }
+}
+
+fn request(call: &Call<'_>, route: &Route, is_upgrade: bool) -> RequestHead {
     let (peer, received) = (call.peer, &call.request);
     let mut fields = received.fields.copy();
     let ours = Names::of(&[Name::CorrelationId, Name::ForwardedBy]);

@@ -11,8 +11,8 @@ use super::Call;
 use crate::message::{Fields, Name};
 
 /// Nothing if the request lacks that part.
-pub(super) fn hash_of(call: &Call<'_>, key: &RequestKey) -> Option<u64> {
-    let (fields, target) = (&call.request.fields, &call.request.target);
+pub(super) fn hash_of(call: &Call<'_>, fields: &Fields, key: &RequestKey) -> Option<u64> {
+    let target = &call.request.target;
     let of_value = |value: &[u8]| (!value.is_empty()).then(|| hash(&[b"value", value]));
     match key {
         RequestKey::ClientIp => Some(of_client(call, &[])),

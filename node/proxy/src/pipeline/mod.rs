@@ -4,6 +4,7 @@ mod attempt;
 mod builtin;
 mod exchange;
 mod files;
+mod filters;
 mod forwarding;
 mod keys;
 mod limits;
@@ -16,13 +17,14 @@ mod target;
 mod trace;
 mod upload;
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::net::IpAddr;
 use std::pin::pin;
 use std::rc::Rc;
 
 use covey_config::Service;
 use covey_router::Rewrite;
+use forwarding::Forwarded;
 use http::StatusCode;
 use pace::Pace;
 use tokio::time::Instant;
@@ -49,6 +51,8 @@ pub(crate) struct Call<'a> {
     pub started: Instant,
     pub progress: Progress,
     pace: Pace<'a>,
+    /// Present once the route's filters have begun, if it has any.
+    filtering: OnceCell<Box<filters::State>>,
 }
 
 /// How far a request got. The upload and the download both write to it.
@@ -64,10 +68,17 @@ pub(crate) struct Progress {
     pub failure: RefCell<Option<Failure>>,
 }
 
+impl Progress {
+    pub fn final_status(&self) -> StatusCode {
+        let fault = || self.failure.borrow().as_ref().map_or(Fault::ClientLeft, |failure| failure.fault);
+        self.status.get().unwrap_or_else(|| fault().status())
+    }
+}
+
 pub(crate) async fn serve(
     peer: &Peer,
     watchdog: &Watchdog,
-    Arrival { head, flaw }: Arrival,
+    Arrival { mut head, flaw }: Arrival,
     inbound: &mut impl Inbound,
     outbound: &mut impl Outbound,
 ) {
@@ -75,6 +86,9 @@ pub(crate) async fn serve(
     let admitted = flaw.map_or_else(|| limits::admit(peer, &view.settings.limits, &head), Err);
     let client_ip = forwarding::client_ip(peer, &head.fields);
     let (route, rewrite) = admitted.is_ok().then(|| view.route(peer, client_ip, &head)).flatten().unzip();
+    if let Some(chain) = route.as_ref().and_then(|route| route.chain.as_ref()) {
+        head.fields.retain(|field| !chain.is_trusted_header(field.name));
+    }
     let call = Call {
         peer,
         settings: view.settings.clone(),
@@ -86,6 +100,7 @@ pub(crate) async fn serve(
         started: Instant::now(),
         progress: Progress::default(),
         pace: Pace::new(watchdog, peer.listener().request_timeout),
+        filtering: OnceCell::new(),
     };
     drop(view);
 
@@ -100,6 +115,7 @@ pub(crate) async fn serve(
         watchdog.clear_all();
     }
     record::finished(&call);
+    call.filtering.get().into_iter().for_each(|state| state.finish(&call));
 }
 
 async fn answer(call: &Call<'_>, inbound: &mut impl Inbound, outbound: &mut impl Outbound) -> Result<(), Failure> {
@@ -107,14 +123,25 @@ async fn answer(call: &Call<'_>, inbound: &mut impl Inbound, outbound: &mut impl
     if let Some(kong) = route.config.kong().filter(|kong| !kong.allows_http && !forwarding::came_by_tls(call)) {
         return Box::pin(respond::insist_on_https(call, kong.https_redirect_status, outbound)).await;
     }
-    if let Some((limit, denial)) = rate_limit::exceeded(call, route) {
-        return Err(Box::pin(rate_limit::refuse(call, limit, denial, inbound, outbound)).await);
+    if route.chain.is_some() {
+        call.filtering.get_or_init(Box::default);
+    }
+    if let Some(denied) =
+        route.limiter.as_ref().and_then(|limiter| rate_limit::exceeded(call, &call.request.fields, limiter))
+    {
+        return Err(Box::pin(rate_limit::refuse(call, denied, inbound, outbound)).await);
     }
     if call.request.body.length.is_some_and(|length| length > route.max_body_size) {
         return Err(Fault::BodyTooLarge.into());
     }
+    let mut request = Forwarded::of(call, route);
+    if let Some(chain) = &route.chain
+        && Box::pin(filters::on_request(call, route, chain, &mut request, inbound, outbound)).await?.is_break()
+    {
+        return Ok(());
+    }
     if let Some(upstream) = &route.upstream {
-        return proxy::serve(call, route, upstream, inbound, outbound).await;
+        return proxy::serve(call, route, upstream, &mut request, inbound, outbound).await;
     }
     upload::discard_what_has_arrived(inbound)?;
     let local = async {

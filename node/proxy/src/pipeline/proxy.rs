@@ -2,15 +2,17 @@
 
 use std::cell::Cell;
 
-use covey_config::{Route, Timeouts};
+use covey_config::{FilterAction, Timeouts};
 use tokio::time::{Instant, sleep};
 
+use super::Call;
 use super::attempt::{Attempt, Outcome};
 use super::exchange::while_client_waits;
+use super::forwarding::Forwarded;
 use super::retry::Next;
 use super::target::Choice;
 use super::upload::{Upload, max_remembered};
-use super::{Call, forwarding};
+use crate::chain::Chain;
 use crate::fault::Failure;
 use crate::message::{Inbound, Name, Names, Outbound};
 use crate::record::UpstreamTally;
@@ -21,21 +23,21 @@ pub(super) async fn serve(
     call: &Call<'_>,
     route: &view::Route,
     routed: &RoutedUpstream,
+    Forwarded { head: request, is_upgrade, ahead }: &mut Forwarded,
     inbound: &mut impl Inbound,
     outbound: &mut impl Outbound,
 ) -> Result<(), Failure> {
     let RoutedUpstream { upstream, tally, .. } = routed;
-    let is_upgrade = route.config.websocket && call.request.wants_websocket();
-    let mut request = forwarding::request(call, &route.config, is_upgrade);
-    let (has_host, protocol) = (!request.host().is_empty(), upstream.protocol_for(&request, is_upgrade));
-    let mut upload = Upload::new(inbound, route.max_body_size, max_remembered(protocol), &call.progress.bytes_received);
-    let timeouts = timeouts(&route.config, upstream);
+    let (has_host, protocol) = (!request.host().is_empty(), upstream.protocol_for(request, *is_upgrade));
+    let mut upload = Upload::new(inbound, ahead, route, max_remembered(protocol), &call.progress.bytes_received);
+    let timeouts = timeouts(route, upstream);
     call.pace.start(timeouts);
     if route.config.retry_policy.is_some() {
         upstream.budget.note_request(call.started.into_std());
     }
 
-    let mut choice = Choice::new(call, routed);
+    let mut choice =
+        Choice::new(call, if route.chain.is_some() { &request.fields } else { &call.request.fields }, routed);
     let (mut lease, mut started) = choice.lease(call.started, upload.inbound).await?;
     let mut reconnected = false;
     loop {
@@ -44,7 +46,7 @@ pub(super) async fn serve(
             request.fields.remove(Names::of(&[Name::Host]));
             request.fields.add(Name::Host, upstream.config.host_header.as_deref().unwrap_or(pool.host()).as_bytes());
         }
-        let (route, request, answer) = (&*route.config, &request, Cell::new(None));
+        let (route, request, answer) = (&*route.config, &*request, Cell::new(None));
         let attempt = Attempt {
             call,
             route,
@@ -76,9 +78,19 @@ pub(super) async fn serve(
     }
 }
 
-fn timeouts(route: &Route, upstream: &Upstream) -> Timeouts {
-    let timeouts = upstream.config.timeouts;
-    route.policies.timeout.map_or(timeouts, |timeout| Timeouts { request: timeout, read: timeout, ..timeouts })
+fn timeouts(route: &view::Route, upstream: &Upstream) -> Timeouts {
+    let mut timeouts = upstream.config.timeouts;
+    if let Some(timeout) = route.config.policies.timeout {
+        (timeouts.request, timeouts.read) = (timeout, timeout);
+    }
+    for action in route.chain.iter().flat_map(Chain::actions) {
+        if let FilterAction::Timeout { request, upstream, connect } = *action {
+            timeouts.request = request.unwrap_or(timeouts.request);
+            timeouts.connect = connect.unwrap_or(timeouts.connect);
+            (timeouts.read, timeouts.write) = upstream.map_or((timeouts.read, timeouts.write), |time| (time, time));
+        }
+    }
+    timeouts
 }
 
 fn count(tally: &UpstreamTally, attempt: &Attempt<'_>, outcome: &Outcome) {

@@ -2,28 +2,24 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use covey_balance::Denial;
+use covey_balance::{Denial, Limiter};
 use covey_config::RateLimit;
 
 use super::{Call, keys, respond};
 use crate::fault::{Failure, Fault};
-use crate::message::{Inbound, Outbound, ResponseHead};
-use crate::view::Route;
+use crate::message::{Fields, Inbound, Outbound, ResponseHead};
 
-/// The first limit that refuses the request.
-pub(super) fn exceeded<'a>(call: &Call<'_>, route: &'a Route) -> Option<(&'a RateLimit, Denial)> {
-    route.limiters.iter().find_map(|limiter| {
-        // Leaving the key out must not be a way around the limit, nor a way to use up everyone else's.
-        let key = keys::hash_of(call, &limiter.config.key).unwrap_or_else(|| keys::of_client(call, &[]));
-        let denial = limiter.admit(key, call.peer.worker.node.started.at(call.started)).err()?;
-        limiter.config.rejects.then_some((&limiter.config, denial))
-    })
+/// `fields` are the request's, as earlier filters have left them.
+pub(super) fn exceeded<'a>(call: &Call<'_>, fields: &Fields, limiter: &'a Limiter) -> Option<(&'a RateLimit, Denial)> {
+    // Leaving the key out must not be a way around the limit, nor a way to use up everyone else's.
+    let key = keys::hash_of(call, fields, &limiter.config.key).unwrap_or_else(|| keys::of_client(call, &[]));
+    let denial = limiter.admit(key, call.peer.worker.node.started.at(call.started)).err()?;
+    limiter.config.rejects.then_some((&limiter.config, denial))
 }
 
 pub(super) async fn refuse(
     call: &Call<'_>,
-    limit: &RateLimit,
-    denial: Denial,
+    (limit, denial): (&RateLimit, Denial),
     inbound: &mut impl Inbound,
     outbound: &mut impl Outbound,
 ) -> Failure {

@@ -9,7 +9,7 @@ use http::StatusCode;
 use serde_json::json;
 
 use super::pace::Wait;
-use super::{Call, upload};
+use super::{Call, filters, upload};
 use crate::fault::{Failure, Fault};
 use crate::message::{Body, Broken, Frame, Inbound, Name, Names, Outbound, Phase, ResponseHead, Source, Whole, relay};
 
@@ -32,6 +32,20 @@ pub(super) async fn send(
     blame: fn(io::Error) -> Failure,
 ) -> Result<(), Failure> {
     finish_fields(call, &mut head);
+    match call.filtering.get() {
+        Some(state) => Box::pin(filters::on_response(call, state, head, body, outbound, blame)).await,
+        None => deliver(call, head, body, outbound, blame).await,
+    }
+}
+
+/// Sends a response as it stands.
+pub(super) async fn deliver(
+    call: &Call<'_>,
+    mut head: ResponseHead,
+    body: &mut impl Source,
+    outbound: &mut impl Outbound,
+    blame: fn(io::Error) -> Failure,
+) -> Result<(), Failure> {
     let is_switch = head.status == StatusCode::SWITCHING_PROTOCOLS;
     head.body = head.body.in_response(&call.request.method, head.status);
     let mut body = Content { source: (head.body.follows || is_switch).then_some(body) };
@@ -119,14 +133,27 @@ pub(super) async fn refuse(
 ) {
     let (mut head, body) = json_error(call, fault, message);
     adjust(&mut head);
-    let status = head.status;
+    head.closes = fault.ends_connection();
+    instead(call, (head, body), message, inbound, outbound).await;
+}
+
+/// Answers in place of the route's service. `message` is for a gRPC client.
+pub(super) async fn instead(
+    call: &Call<'_>,
+    (head, body): (ResponseHead, Bytes),
+    message: &str,
+    inbound: &mut impl Inbound,
+    outbound: &mut impl Outbound,
+) {
+    call.filtering.get().into_iter().for_each(|state| state.leave_agents_out());
+    let (status, closes) = (head.status, head.closes);
     let (mut head, body) = if call.request.is_grpc() { grpc_error(status, message) } else { (head, body) };
-    head.closes = fault.ends_connection() || upload::discard_what_has_arrived(inbound).is_err();
+    head.closes = closes || upload::discard_what_has_arrived(inbound).is_err();
     let _ = call.pace.watchdog.guard(pin!(with_bytes(call, head, body, outbound))).await;
     call.progress.status.set(Some(status));
 }
 
-fn json_error(call: &Call<'_>, fault: Fault, message: &str) -> (ResponseHead, Bytes) {
+pub(super) fn json_error(call: &Call<'_>, fault: Fault, message: &str) -> (ResponseHead, Bytes) {
     let text = String::from_utf8_lossy;
     let (path, trace_id) = (text(call.request.target.path()), text(call.trace_id.as_bytes()));
     let body =
@@ -139,9 +166,10 @@ fn json_error(call: &Call<'_>, fault: Fault, message: &str) -> (ResponseHead, By
 }
 
 /// A gRPC client would read JSON as a garbled message.
-fn grpc_error(status: StatusCode, message: &str) -> (ResponseHead, Bytes) {
+pub(super) fn grpc_error(status: StatusCode, message: &str) -> (ResponseHead, Bytes) {
     let code = match status.as_u16() {
         408 | 504 => "4",
+        401 => "16",
         403 => "7",
         413 | 429 => "8",
         404 => "12",
@@ -155,7 +183,7 @@ fn grpc_error(status: StatusCode, message: &str) -> (ResponseHead, Bytes) {
     (head, Bytes::new())
 }
 
-fn finish_fields(call: &Call<'_>, head: &mut ResponseHead) {
+pub(super) fn finish_fields(call: &Call<'_>, head: &mut ResponseHead) {
     let (fields, policies) = (&mut head.fields, call.route.as_ref().map(|route| &route.config.policies));
     fields.keep_end_to_end(REVEALING | Names::of(&[Name::CorrelationId]));
     if !fields.has(Name::Date) {

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 use super::exchange::while_client_waits;
 use super::{Call, keys};
 use crate::fault::Fault;
-use crate::message::Inbound;
+use crate::message::{Fields, Inbound};
 use crate::upstream::Upstream;
 use crate::view::RoutedUpstream;
 
@@ -29,10 +29,15 @@ pub(super) struct Choice<'a> {
 struct Waiting<'a>(&'a AtomicUsize);
 
 impl<'a> Choice<'a> {
-    pub fn new(call: &'a Call<'a>, RoutedUpstream { upstream, breaker, .. }: &'a RoutedUpstream) -> Self {
+    /// `fields` are the request's, as its filters have left them.
+    pub fn new(
+        call: &'a Call<'a>,
+        fields: &Fields,
+        RoutedUpstream { upstream, breaker, .. }: &'a RoutedUpstream,
+    ) -> Self {
         let balancing = &upstream.config.load_balancing;
         let key = match &balancing.algorithm {
-            Algorithm::Hash(parts) => parts.iter().find_map(|part| keys::hash_of(call, part)),
+            Algorithm::Hash(parts) => parts.iter().find_map(|part| keys::hash_of(call, fields, part)),
             _ => None,
         };
         let cookies = balancing.sticky.iter().flat_map(|sticky| keys::cookies(&call.request.fields, &sticky.name));

@@ -2,6 +2,7 @@
 //! send again.
 
 use std::cell::Cell;
+use std::collections::VecDeque;
 use std::io;
 
 use bytes::Bytes;
@@ -10,12 +11,15 @@ use futures_util::FutureExt;
 use crate::fault::{Failure, Fault};
 use crate::message::{Frame, Inbound, Name, Names, Source};
 use crate::upstream::Protocol;
+use crate::view::Route;
 
 const MAX_DISCARDED: u64 = 64 << 10;
 
 pub(super) struct Upload<'a, I> {
     pub inbound: &'a mut I,
-    limit: u64,
+    /// What filters have read from `inbound` already.
+    ahead: &'a mut VecDeque<Frame>,
+    route: &'a Route,
     max_remembered: u64,
     received: &'a Cell<u64>,
     remembered: Vec<u8>,
@@ -25,8 +29,14 @@ pub(super) struct Upload<'a, I> {
 }
 
 impl<'a, I: Inbound> Upload<'a, I> {
-    pub fn new(inbound: &'a mut I, limit: u64, max_remembered: u64, received: &'a Cell<u64>) -> Self {
-        Self { inbound, limit, max_remembered, received, remembered: Vec::new(), ending: None, rewound: false }
+    pub fn new(
+        inbound: &'a mut I,
+        ahead: &'a mut VecDeque<Frame>,
+        route: &'a Route,
+        max_remembered: u64,
+        received: &'a Cell<u64>,
+    ) -> Self {
+        Self { inbound, ahead, route, max_remembered, received, remembered: Vec::new(), ending: None, rewound: false }
     }
 
     /// Starts again from the first byte. The caller has checked that all of it is remembered.
@@ -48,10 +58,13 @@ impl<I: Inbound> Source for Upload<'_, I> {
         if let Some(ending) = &self.ending {
             return Ok(ending.clone());
         }
-        let mut frame = self.inbound.next().await?;
+        let mut frame = match self.ahead.pop_front() {
+            Some(frame) => frame,
+            None => self.inbound.next().await?,
+        };
         self.received.update(|received| received + frame.data().len() as u64);
         match self.received.get() {
-            received if received > self.limit => return Err(io::ErrorKind::FileTooLarge.into()),
+            received if received > self.route.max_body_size => return Err(io::ErrorKind::FileTooLarge.into()),
             received if received <= self.max_remembered => self.remembered.extend_from_slice(frame.data()),
             _ => self.remembered = Vec::new(),
         }
@@ -61,6 +74,7 @@ impl<I: Inbound> Source for Upload<'_, I> {
             Frame::Trailers(trailers) => {
                 // Some servers merge trailers into the header, where these would pass for ours.
                 trailers.keep_end_to_end(Names::FORWARDING | Names::of(&[Name::Host, Name::CorrelationId]));
+                self.route.chain.iter().for_each(|chain| trailers.retain(|field| !chain.is_trusted_header(field.name)));
                 self.ending = Some(frame.clone());
             }
         }

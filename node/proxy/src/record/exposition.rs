@@ -46,11 +46,11 @@ impl Family {
         self.series.push(metric);
     }
 
-    fn of_histograms(name: &'static str, help: &'static str) -> Self {
+    pub(super) fn of_histograms(name: &'static str, help: &'static str) -> Self {
         Self { name, help, kind: MetricType::HISTOGRAM, series: Vec::new() }
     }
 
-    fn add_histogram(&mut self, labels: &[(&str, &str)], Histogram { counts, sum_micros }: &Histogram) {
+    pub(super) fn add_histogram(&mut self, labels: &[(&str, &str)], Histogram { counts, sum_micros }: &Histogram) {
         let mut so_far = 0;
         let bucket = |(&bound, count): (&u64, &u64)| {
             so_far += count;

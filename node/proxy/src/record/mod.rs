@@ -2,24 +2,25 @@
 
 mod access_line;
 mod access_log;
+mod agents;
 mod clock;
 mod exposition;
 mod tally;
 
 pub(crate) use access_log::{AccessLog, LogBuffer};
+pub(crate) use agents::AgentTally;
 pub(crate) use clock::Clock;
 pub(crate) use exposition::render;
 pub use exposition::{Family, MetricKind};
 pub(crate) use tally::{Gone, RouteTally, Tallies, Totals, UpstreamTally};
 
-use crate::fault::Fault;
 use crate::pipeline::Call;
 
 pub(crate) fn finished(call: &Call<'_>) {
     let (worker, elapsed) = (&call.peer.worker, call.started.elapsed());
     let failure = call.progress.failure.borrow();
     let fault = failure.as_ref().map(|failure| failure.fault);
-    let status = call.progress.status.get().unwrap_or(fault.unwrap_or(Fault::ClientLeft).status());
+    let status = call.progress.final_status();
     let tally = call.route.as_ref().map_or(&worker.tallies.unrouted, |route| &route.tally);
     tally.count(&call.request.method, status, fault, elapsed);
 

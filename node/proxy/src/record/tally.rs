@@ -180,7 +180,7 @@ impl<K> Default for Counter<K> {
 }
 
 impl Histogram {
-    fn observe(&mut self, time: Duration) {
+    pub fn observe(&mut self, time: Duration) {
         let micros = time.as_micros() as u64;
         self.counts[BUCKETS.iter().take_while(|&&bound| micros > bound).count()] += 1;
         self.sum_micros += micros;
