@@ -88,7 +88,7 @@ impl Connection {
             config_json: config_json.clone(),
         };
         // If the call is over already, the response says why.
-let _ = send(&mut sender, &ToAgent { handshake: Some(handshake), ..ToAgent::default() });
+        let _ = send(&mut sender, &ToAgent { handshake: Some(handshake), ..ToAgent::default() });
         let response = response.await.map_err(io::Error::other)?;
         let receiver = match (response.status().as_u16(), response.headers().get("grpc-status")) {
             (200, None) => response.into_body(),
