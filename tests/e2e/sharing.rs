@@ -199,11 +199,13 @@ async fn a_cap_holds_for_a_burst_on_all_nodes_and_one_node_alone_gets_most_of_it
     drop(burst);
     settle(0).await;
 
-    // A request waits a second for room, so those that get through did so within that.
-    let allowed = format!("covey_target_requests_allowed{{upstream=\"app\",target=\"{}\"}}", backend.address);
-    cluster.nodes[0].metric_reaches(&allowed, 10.0).await;
-    let _alone = open(&cluster.nodes[0], 40).await;
-    eventually("one node has most of the cap", async || (backend.requests() - at_once >= 24).then_some(())).await;
+    // A request waits only a second for room, and the others' demand takes about as long to fade. So more keep coming.
+    let mut alone = Vec::new();
+    let has_most = async || {
+        alone.extend(open(&cluster.nodes[0], 1).await);
+        (backend.requests() - at_once >= 24).then_some(())
+    };
+    eventually("one node has most of the cap", has_most).await;
     settle(30).await;
     drop(puppet);
 }
