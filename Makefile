@@ -20,7 +20,7 @@ tour:
 	@$(MAKE) --no-print-directory demo ARGS=--tour
 
 test:
-	@$(INSTALL) curl dnsmasq h2load nginx openssl prlimit promtool protoc
+	@$(INSTALL) curl dnsmasq h2load nginx openssl prlimit promtool protoc unshare
 	cargo build $(SDK_AGENT)
 	cargo test --locked --workspace --no-fail-fast $(ARGS)
 

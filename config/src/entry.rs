@@ -16,8 +16,8 @@ pub struct Entry {
     pub text: Arc<str>,
 }
 
-/// The names of kinds are stored, so they never change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// The names of kinds are stored, so they never change. A config has its entries in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Kind {
     System,
     Limits,
@@ -55,6 +55,10 @@ impl Kind {
             Self::Route => "route",
             Self::Upstream => "upstream",
         }
+    }
+
+    pub fn has_ids(self) -> bool {
+        self.collection().is_some()
     }
 
     pub(crate) fn key(self) -> Key {

@@ -4,6 +4,7 @@
 //! a cluster stores and replicates, and [`Config::from_entries`] parses only those that changed.
 
 mod document;
+mod edit;
 mod entry;
 pub mod expression;
 mod include;

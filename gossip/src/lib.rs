@@ -5,6 +5,7 @@
 mod packet;
 mod peers;
 mod reassembly;
+mod replay;
 mod seeds;
 mod socket;
 
@@ -21,6 +22,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at};
 
+use crate::packet::Seal;
 use crate::socket::{Evidence, SealedTransport};
 
 /// How often a node starts an exchange with its peers.
@@ -62,6 +64,7 @@ pub struct Gossip {
     peers: watch::Receiver<Arc<[Peer]>>,
     seeds: seeds::Seeds,
     evidence: Arc<Evidence>,
+    seals: watch::Sender<Vec<Seal>>,
     started: Instant,
     _tasks: JoinSet<()>,
 }
@@ -71,7 +74,8 @@ impl Gossip {
         let Settings { id, generation, listen, advertised, secret, seeds, values } = settings;
         let failed = |source| StartError { address: listen, source };
         let evidence = Arc::new(Evidence::default());
-        let transport = SealedTransport::bind(listen, &secret, evidence.clone()).map_err(failed)?;
+        let seals = watch::Sender::new(vec![Seal::new(&secret)]);
+        let transport = SealedTransport::bind(listen, seals.subscribe(), evidence.clone()).map_err(failed)?;
         let config = chitchat_config(ChitchatId::new(id, generation, advertised), listen);
         let started = Instant::now();
         let chitchat = chitchat::spawn_chitchat(config, values, &transport).await;
@@ -87,7 +91,7 @@ impl Gossip {
             }
         });
         let seeds = seeds::Seeds::start(seeds, advertised, &chitchat, &evidence, &mut tasks);
-        Ok(Self { chitchat, peers, seeds, evidence, started, _tasks: tasks })
+        Ok(Self { chitchat, peers, seeds, evidence, seals, started, _tasks: tasks })
     }
 
     /// Only the latest value of a key travels, and an unchanged one costs nothing. Keys are ASCII.
@@ -107,6 +111,11 @@ impl Gossip {
         self.peers.clone()
     }
 
+    /// From now on this node seals with the first, and opens with any.
+    pub fn set_secrets(&self, secrets: &[[u8; 32]]) {
+        self.seals.send_replace(secrets.iter().map(Seal::new).collect());
+    }
+
     /// How each seed is doing.
     pub fn seeds(&self) -> Vec<SeedStatus> {
         self.seeds.statuses()
@@ -121,7 +130,7 @@ impl Gossip {
         self.evidence.bytes_sent.load(Ordering::Relaxed)
     }
 
-    /// How many packets were dropped as not sealed with our key, or malformed.
+    /// How many packets were dropped as not sealed with our key, malformed or replayed.
     pub fn dropped_packets(&self) -> u64 {
         self.evidence.dropped()
     }

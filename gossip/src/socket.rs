@@ -14,10 +14,11 @@ use chitchat::transport::{Socket, Transport};
 use chitchat::{ChitchatMessage, Deserializable, Serializable};
 use socket2::SockRef;
 use tokio::net::UdpSocket;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 
 use crate::packet::{MAX_PACKET_BYTES, MessageId, Seal};
 use crate::reassembly::Reassembly;
+use crate::replay::Seen;
 
 /// Room for several full messages at once. The kernel grants as much of it as its limit allows.
 const RECEIVE_BUFFER_BYTES: usize = 2 << 20;
@@ -57,16 +58,16 @@ impl Evidence {
 
 pub(crate) struct SealedTransport {
     udp: Arc<UdpSocket>,
-    seal: Seal,
+    seals: watch::Receiver<Vec<Seal>>,
     evidence: Arc<Evidence>,
 }
 
 impl SealedTransport {
-    pub fn bind(address: SocketAddr, secret: &[u8; 32], evidence: Arc<Evidence>) -> io::Result<Self> {
+    pub fn bind(address: SocketAddr, seals: watch::Receiver<Vec<Seal>>, evidence: Arc<Evidence>) -> io::Result<Self> {
         let udp = std::net::UdpSocket::bind(address)?;
         udp.set_nonblocking(true)?;
         let _ = SockRef::from(&udp).set_recv_buffer_size(RECEIVE_BUFFER_BYTES);
-        Ok(Self { udp: Arc::new(UdpSocket::from_std(udp)?), seal: Seal::new(secret), evidence })
+        Ok(Self { udp: Arc::new(UdpSocket::from_std(udp)?), seals, evidence })
     }
 }
 
@@ -75,7 +76,8 @@ impl Transport for SealedTransport {
     async fn open(&self, _: SocketAddr) -> anyhow::Result<Box<dyn Socket>> {
         Ok(Box::new(SealedSocket {
             udp: self.udp.clone(),
-            seal: self.seal.clone(),
+            seals: self.seals.clone(),
+            seen: Seen::default(),
             evidence: self.evidence.clone(),
             last_sent: MessageId { sender: rand::random(), number: 0 },
             reassembly: Reassembly::default(),
@@ -86,9 +88,10 @@ impl Transport for SealedTransport {
 
 struct SealedSocket {
     udp: Arc<UdpSocket>,
-    seal: Seal,
+    seals: watch::Receiver<Vec<Seal>>,
     evidence: Arc<Evidence>,
     last_sent: MessageId,
+    seen: Seen,
     reassembly: Reassembly,
     last_warning: Option<Instant>,
 }
@@ -97,7 +100,9 @@ struct SealedSocket {
 impl Socket for SealedSocket {
     async fn send(&mut self, to: SocketAddr, message: ChitchatMessage) -> anyhow::Result<()> {
         self.last_sent.number += 1;
-        for packet in self.seal.packets(self.last_sent, &message.serialize_to_vec()).unwrap_or_default() {
+        let packets =
+            self.seals.borrow().first().and_then(|seal| seal.packets(self.last_sent, &message.serialize_to_vec()));
+        for packet in packets.unwrap_or_default() {
             self.evidence.bytes_sent.fetch_add(packet.len() as u64, Ordering::Relaxed);
             // A packet that cannot be sent is a lost packet, and the failure detector is there for those.
             if let Err(error) = self.udp.send_to(&packet, to).await {
@@ -116,16 +121,23 @@ impl Socket for SealedSocket {
         let mut packet = [0; MAX_PACKET_BYTES + 1];
         loop {
             let Ok((length, from)) = self.udp.recv_from(&mut packet).await else { continue };
-            let Some(piece) = self.seal.open(&packet[..length]) else {
+            let opened = self.seals.borrow().iter().find_map(|seal| seal.open(&packet[..length]));
+            let Some(piece) = opened else {
                 self.drop_packet(from, NOT_OUR_SEAL);
                 continue;
             };
+            let id = piece.message;
+            if self.seen.contains(id) {
+                self.drop_packet(from, "it has come before, or is very late");
+                continue;
+            }
             self.evidence.hear(from);
             // A seed list may lead back here under any name.
             if piece.message.sender == self.last_sent.sender {
                 continue;
             }
             let Some(bytes) = self.reassembly.add(piece) else { continue };
+            self.seen.insert(id, Instant::now());
             match ChitchatMessage::deserialize(&mut &bytes[..]) {
                 Ok(message) => return Ok((from, message)),
                 Err(_) => self.drop_packet(from, "this version of Covey cannot read it"),

@@ -17,6 +17,21 @@ pub struct ClusterStatus {
     pub cluster_id: Option<String>,
     /// What that node is waiting for, if it is not a member yet.
     pub waiting: Option<String>,
+    pub health: Health,
+    /// How many more voters can fail before the config can no longer change.
+    pub failure_tolerance: usize,
+    /// How many nodes serve `revision`.
+    pub serving: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Health {
+    Healthy,
+    /// A member is down, is behind, or has a problem.
+    Degraded,
+    /// There is no leader, or the node that answered is no member.
+    Critical,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -29,6 +44,8 @@ pub struct NodeStatus {
     pub id: String,
     pub address: Option<String>,
     pub problem: Option<String>,
+    /// The fingerprint of its key file.
+    pub keys: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -150,6 +167,59 @@ pub struct TargetState {
 pub struct TargetName {
     pub upstream: String,
     pub address: String,
+}
+
+/// `POST /admin/plan`
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Plan {
+    /// The one that it was compared with.
+    pub revision: u64,
+    pub changes: Vec<EntryChange>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct EntryChange {
+    pub kind: String,
+    pub id: String,
+    /// `added`, `changed`, `moved` or `removed`.
+    pub change: String,
+    /// Its lines, each after `+`, `-` or a space. Empty for what is not config, and where it was not asked for.
+    pub diff: String,
+}
+
+/// `GET /admin/history`
+#[derive(Debug, Serialize, Deserialize)]
+pub struct History {
+    /// The newest first.
+    pub revisions: Vec<PastRevision>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PastRevision {
+    pub revision: u64,
+    pub time: String,
+    pub author: String,
+    pub action: String,
+    pub changes: Vec<EntryChange>,
+}
+
+/// `POST /admin/rollback`
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rollback {
+    pub revision: Option<u64>,
+}
+
+/// `POST /admin/leader/transfer`
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Transfer {
+    pub to: Option<String>,
+}
+
+/// A Unix time, as the API writes it.
+pub fn time(seconds: u64) -> String {
+    jiff::Timestamp::from_second(seconds as i64).unwrap_or_default().to_string()
 }
 
 /// The body of every answer that is not a success.

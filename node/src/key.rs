@@ -1,42 +1,91 @@
-//! The cluster key, and the secrets made from it.
+//! The cluster key file, and the secrets made from it.
+//!
+//! During a rotation the file has a second key, on a line that begins with `next` or `previous`. A node accepts both, and
+//! uses the unmarked one. Each step is compatible with the one before, so nodes need not take it at the same moment.
 
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use ring::hkdf::{HKDF_SHA256, Prk, Salt};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use ring::hkdf::{HKDF_SHA256, Salt};
+
+use crate::secret_file::{self, hex};
 
 const MIN_LENGTH: usize = 32;
-const MAX_LENGTH: u64 = 4096;
+const NEXT: &[u8] = b"next ";
+const PREVIOUS: &[u8] = b"previous ";
 
 /// It has no `Debug`, so that it cannot end up in a log.
-pub struct ClusterKey(Prk);
+#[derive(Clone, PartialEq, Eq)]
+pub struct ClusterKey {
+    key: Vec<u8>,
+    /// With its mark.
+    other: Option<(&'static [u8], Vec<u8>)>,
+}
 
 impl ClusterKey {
     /// 256 random bits, as hex.
     pub fn generate() -> String {
-        rand::random::<[u8; 32]>().iter().map(|byte| format!("{byte:02x}")).collect()
+        hex(&rand::random::<[u8; 32]>())
     }
 
-    /// White space around the key does not count, nor does a byte-order mark.
+    /// White space around a key does not count.
     pub fn read(path: &Path) -> Result<Self> {
         let hint = "make one with `covey keygen`, and give every node the same";
-        let unreadable = || format!("cannot read the key file {} ({hint})", path.display());
-        let metadata = path.metadata().with_context(unreadable)?;
-        ensure!(metadata.len() <= MAX_LENGTH, "{} is too large to be a cluster key; {hint}", path.display());
-        let bytes = std::fs::read(path).with_context(unreadable)?;
-        let key = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).trim_ascii();
-        ensure!(key.len() >= MIN_LENGTH, "{} is too short to be a cluster key; {hint}", path.display());
-        if metadata.permissions().mode() & 0o004 != 0 {
-            tracing::warn!("any user can read {}, and whoever has the key is a node; chmod 600 it", path.display());
+        let bytes =
+            secret_file::read(path).with_context(|| format!("cannot read the key file {} ({hint})", path.display()))?;
+        let (mut key, mut others) = (Vec::new(), Vec::new());
+        for line in bytes.split_inclusive(|&byte| byte == b'\n') {
+            match [NEXT, PREVIOUS]
+                .into_iter()
+                .find_map(|mark| Some((mark, line.strip_prefix(mark)?.trim_ascii().to_vec())))
+            {
+                Some(other) => others.push(other),
+                None => key.extend(line),
+            }
         }
-        Ok(Self(Salt::new(HKDF_SHA256, b"covey cluster key 1").extract(key)))
+        let read = Self { key: key.trim_ascii().into(), other: others.pop() };
+        ensure!(
+            read.keys().all(|key| key.len() >= MIN_LENGTH),
+            "{} is too short to be a cluster key; {hint}",
+            path.display()
+        );
+        if !others.is_empty() {
+            bail!("{} has more than one `next` or `previous` key", path.display());
+        }
+        Ok(read)
     }
 
-    /// A secret that tells nothing of the key, nor of the secret for any other purpose.
-    pub fn derive(&self, purpose: &str) -> Result<[u8; 32]> {
-        let mut secret = [0; 32];
-        let derived = self.0.expand(&[purpose.as_bytes()], HKDF_SHA256).and_then(|output| output.fill(&mut secret));
-        derived.map(|()| secret).map_err(|_| anyhow!("cannot derive the secret for {purpose}"))
+    /// One for each key, the one in use first. It tells nothing of the key, nor of the secret for any other purpose.
+    pub fn derive(&self, purpose: &str) -> Result<Vec<[u8; 32]>> {
+        let derive = |key| {
+            let (mut secret, extracted) = ([0; 32], Salt::new(HKDF_SHA256, b"covey cluster key 1").extract(key));
+            let derived =
+                extracted.expand(&[purpose.as_bytes()], HKDF_SHA256).and_then(|output| output.fill(&mut secret));
+            derived.map(|()| secret).map_err(|_| anyhow!("cannot derive the secret for {purpose}"))
+        };
+        self.keys().map(derive).collect()
+    }
+
+    /// Tells one file from another, and is fit to show.
+    pub fn fingerprint(&self) -> Result<String> {
+        Ok(self.derive("fingerprint")?.iter().map(|secret| hex(&secret[..4])).collect::<Vec<_>>().join("+"))
+    }
+
+    /// The file's content after the next step of a rotation, and that step's number, from 1 to 3.
+    pub fn advanced(&self) -> (Vec<u8>, u8) {
+        match &self.other {
+            None => ([&self.key[..], b"\n", NEXT, Self::generate().as_bytes(), b"\n"].concat(), 1),
+            Some((NEXT, next)) => ([&next[..], b"\n", PREVIOUS, &self.key, b"\n"].concat(), 2),
+            Some(_) => ([&self.key[..], b"\n"].concat(), 3),
+        }
+    }
+
+    /// A marked line cannot hold a key of several lines.
+    pub fn can_rotate(&self) -> bool {
+        !self.key.contains(&b'\n')
+    }
+
+    fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        [&self.key[..]].into_iter().chain(self.other.as_ref().map(|(_, key)| &key[..]))
     }
 }

@@ -8,6 +8,8 @@ mod commands;
 mod demo;
 mod key;
 mod run;
+mod secret_file;
+mod snapshot;
 mod terminal;
 
 use std::process::ExitCode;
@@ -45,6 +47,14 @@ fn execute(command: Command) -> anyhow::Result<Exit> {
             Command::Config(options) => commands::config(options).await,
             Command::Upstreams(options) => commands::upstreams(options).await,
             Command::Target(order) => commands::target(order).await,
+            Command::Plan(options) => commands::plan(options).await,
+            Command::History(options) => commands::history(options).await,
+            Command::Rollback(options) => commands::rollback(options).await,
+            Command::Member(order) => commands::member(order).await,
+            Command::Leader(order) => commands::leader(order).await,
+            Command::Snapshot(order) => commands::snapshot(order).await,
+            Command::Recover(options) => commands::recover(&options),
+            Command::Key(order) => commands::key(order).await,
             Command::Status(options) => commands::status(options).await,
         }
     });

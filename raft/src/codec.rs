@@ -34,3 +34,22 @@ pub(crate) fn decode<T: Decode<()>>(bytes: &[u8]) -> io::Result<T> {
         [] => Err(invalid("a record is empty".into())),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::transport::Request;
+
+    #[test]
+    fn what_a_later_version_writes_is_refused_and_never_misread() {
+        let known = encode(&Request::ReadIndex).unwrap();
+        assert!(matches!(decode(&known), Ok(Request::ReadIndex)));
+        for (bytes, words) in [
+            (vec![FORMAT + 1, known[1]], "has format 2"),
+            (vec![FORMAT, 200], "later version"),
+            ([&known[..], &[0]].concat(), "left over"),
+        ] {
+            assert!(decode::<Request>(&bytes).unwrap_err().to_string().contains(words));
+        }
+    }
+}

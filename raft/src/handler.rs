@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use openraft::ReadPolicy;
 use openraft::errors::{ClientWriteError, RaftError};
-use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, VoteRequest};
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest};
 use tokio::time::{Instant, timeout};
 
 use crate::ids::NodeId;
@@ -23,6 +23,7 @@ impl Replica {
             return self.0.peers.call(to, request, patience).await;
         }
         match timeout(patience, Box::pin(self.answer(to, request))).await {
+            Ok(Ok(Reply::Refused(reason))) => Err(CallError::Refused(reason)),
             Ok(reply) => reply.map_err(|error| CallError::Refused(error.to_string())),
             Err(elapsed) => Err(CallError::NoAnswer(elapsed.into())),
         }
@@ -35,6 +36,9 @@ impl Replica {
         }
         if !open_to_all && (cluster.is_none() || cluster != self.cluster()) {
             return Reply::Refused("it is not part of this cluster".into());
+        }
+        if !open_to_all && self.state().expelled.contains(&from) && matches!(request, Request::Join { .. }) {
+            return Reply::Expelled;
         }
         if let (Some(client), false) = (&self.0.peers.client, open_to_all) {
             client.learn(from, from_address);
@@ -86,10 +90,24 @@ impl Replica {
                 _ => Reply::NotLeader,
             },
             Request::Propose(command) => self.propose(command).await,
+            Request::Remove(node) => timeout(MAX_WAIT, self.expel(node)).await.unwrap_or(Reply::NotLeader),
+            Request::HandOver(heir) => self.hand_over_to(heir).await,
+            Request::Succession { vote, heir, last } => {
+                let request = TransferLeaderRequest::new(vote.into(), heir, last.map(Into::into));
+                raft.handle_transfer_leader(request).await??;
+                Reply::Done
+            }
         })
     }
 
-    async fn propose(&self, command: Command) -> Reply {
+    /// A full disk would stall Raft, so a leader that is close to that leaves the write to another, or refuses it.
+    pub(crate) async fn propose(&self, command: Command) -> Reply {
+        if self.leader() == Some(self.id()) && !self.0.store.has_room_for(command.size()) {
+            return match self.hand_over_to(None).await {
+                Reply::Refused(_) => Reply::DiskFull { name: self.identity().name.clone() },
+                _ => Reply::NotLeader,
+            };
+        }
         match timeout(MAX_WAIT, self.0.raft.client_write(command)).await {
             Ok(Ok(written)) => Reply::Proposed(written.data),
             // openraft gives this answer only before it appends.

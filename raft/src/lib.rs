@@ -3,6 +3,7 @@
 //! This crate knows nothing of what the entries mean, nor of how peers are found: the caller tells a [`Replica`] which
 //! nodes it can see, and the replica forms or joins a cluster with them.
 
+mod change;
 mod codec;
 mod formation;
 mod handler;
@@ -17,11 +18,12 @@ mod store;
 mod transport;
 mod types;
 
+pub use change::{Difference, differences};
 pub use formation::{Sighting, Standing, Surroundings};
 pub use ids::{ClusterId, NodeId, Revision};
-pub use membership::{MAX_VOTERS, Member};
+pub use membership::{MAX_VOTERS, Member, MembershipError};
 pub use replica::{Network, Replica, Report, Serving, Settings, StartError};
 pub use requests::{NoQuorum, WriteError};
-pub use state::{Entry, State};
-pub use store::{Identity, OpenError, Store};
+pub use state::{Entry, Note, Past, State};
+pub use store::{Identity, OpenError, Recovery, Store};
 pub use transport::CallError;

@@ -5,7 +5,10 @@ use std::time::Duration;
 
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::RPCOption;
-use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse};
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse,
+    VoteRequest, VoteResponse,
+};
 use openraft::{RaftNetworkFactory, RaftNetworkV2};
 use tokio::sync::watch;
 
@@ -108,6 +111,16 @@ impl RaftNetworkV2<Types> for Link {
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         self.ask_vote(true, rpc).await
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        rpc: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        let (vote, last) = ((*rpc.from_leader()).into(), rpc.last_log_id().map(|&id| id.into()));
+        self.call(Request::Succession { vote, heir: *rpc.to_node_id(), last }, PATIENCE).await?;
+        Ok(Ok(()))
     }
 
     async fn full_snapshot(

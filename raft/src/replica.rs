@@ -34,6 +34,8 @@ pub struct Settings {
     pub bootstrap_expect: Option<usize>,
     /// The log is compacted after this many entries.
     pub snapshot_every: u64,
+    /// A voter that has been away this long gives its vote to a learner.
+    pub replace_after: Duration,
 }
 
 /// The cluster port.
@@ -77,8 +79,10 @@ pub struct Report {
     /// Whether it leads, with a majority behind it.
     pub leading: bool,
     pub term: u64,
-    /// Why Raft has stopped on it.
+    /// Why it cannot take part in writes.
     pub fault: Option<String>,
+    /// As given to [`Replica::set_secrets`].
+    pub secrets: String,
 }
 
 /// A handle to this node's Raft. It runs until [`Replica::shutdown`].
@@ -90,6 +94,7 @@ pub(crate) struct Shared {
     pub raft: Raft,
     pub peers: Peers,
     pub founder: Founder,
+    tls: Option<Tls>,
     state: watch::Receiver<Arc<State>>,
     pub serving: watch::Sender<Serving>,
     pub surroundings: watch::Sender<Surroundings>,
@@ -122,6 +127,7 @@ impl Replica {
             raft: raft.map_err(|error| StartError::Raft(error.to_string()))?,
             peers,
             founder,
+            tls: port.as_ref().map(|(_, tls)| tls.clone()),
             state,
             serving: watch::Sender::default(),
             surroundings: watch::Sender::default(),
@@ -137,7 +143,7 @@ impl Replica {
                 let handler = replica.clone();
                 tasks.spawn(transport::serve(listener, tls, move |envelope| handler.clone().receive(envelope)));
                 tasks.spawn(replica.clone().find_cluster(settings.bootstrap_expect));
-                tasks.spawn(replica.clone().tend_members());
+                tasks.spawn(replica.clone().tend_members(settings.replace_after));
             }
             None => replica.found_alone().await?,
         }
@@ -147,7 +153,8 @@ impl Replica {
 
     pub async fn shutdown(&self) {
         self.0.tasks.lock().await.shutdown().await;
-        let _ = self.0.raft.shutdown().await;
+        // It may be waiting for room on the disk.
+        let _ = tokio::time::timeout(LEASE, self.0.raft.shutdown()).await;
     }
 
     pub fn identity(&self) -> &Identity {
@@ -197,6 +204,16 @@ impl Replica {
         self.0.surroundings.send_replace(surroundings);
     }
 
+    /// From now on this node proves the first of `secrets`, and accepts any. `label` names them in its [`Report`].
+    pub fn set_secrets(&self, secrets: &[[u8; 32]], label: String) -> Result<(), rustls::Error> {
+        self.0.tls.as_ref().map_or(Ok(()), |tls| tls.replace(secrets, label))
+    }
+
+    /// Connections to the cluster port that were not TLS, proved another secret, or sent too long a frame.
+    pub fn refused_connections(&self) -> u64 {
+        self.0.tls.as_ref().map_or(0, |tls| tls.refusals.load(std::sync::atomic::Ordering::Relaxed))
+    }
+
     /// Records what this node serves, for its [`Report`].
     pub fn set_serving(&self, serving: Serving) {
         self.0.serving.send_replace(serving);
@@ -208,7 +225,12 @@ impl Replica {
             serving: self.0.serving.borrow().clone(),
             leading: self.leader() == Some(self.id()),
             term: metrics.current_term,
-            fault: metrics.running_state.err().map(|fault| fault.to_string()),
+            fault: metrics
+                .running_state
+                .err()
+                .map(|fault| format!("Raft has stopped: {fault}"))
+                .or_else(|| (!self.0.store.has_room_for(0)).then(|| "its disk is full".into())),
+            secrets: self.0.tls.as_ref().map(Tls::label).unwrap_or_default(),
         }
     }
 

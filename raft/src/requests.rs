@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout_at};
 
+use crate::change::Change;
 use crate::ids::{NodeId, Revision};
 use crate::replica::Replica;
-use crate::state::{Change, Command, Entry, Outcome, State};
+use crate::state::{Command, Entry, Note, Outcome, State};
 use crate::transport::{CallError, Reply, Request};
 
 /// Long enough to ride out an election.
@@ -43,6 +44,9 @@ pub enum WriteError {
     Conflict { current: Revision },
     #[error("the leader was lost after the change was sent, so it may or may not take effect")]
     Unknown,
+    /// Nothing was changed.
+    #[error("the disk of the leader, {leader}, is full")]
+    DiskFull { leader: String },
 }
 
 impl Replica {
@@ -65,13 +69,13 @@ impl Replica {
 
     /// Replaces the entries of `base`, provided that it is still the newest revision. Only what differs is sent, and
     /// if nothing does, no revision is made.
-    pub async fn write(&self, base: &State, entries: &[Entry]) -> Result<Revision, WriteError> {
+    pub async fn write(&self, base: &State, entries: &[Entry], note: Note) -> Result<Revision, WriteError> {
         let change = Change::between(&base.entries, entries);
         if change.is_empty() {
             return Ok(base.revision);
         }
-        // The id makes it safe to send the command again when its fate is unknown.
-        let request = Request::Propose(Command::Change { id: rand::random(), base: base.revision, change });
+        // The note's id makes it safe to send the command again when its fate is unknown.
+        let request = Request::Propose(Command::Change { note, base: base.revision, change });
         let deadline = Instant::now() + WRITE_TIMEOUT;
         let mut in_doubt = false;
         while Instant::now() < deadline {
@@ -80,7 +84,8 @@ impl Replica {
                 Ok(Reply::Proposed(Some(Outcome::Conflict { current }))) => {
                     return Err(WriteError::Conflict { current });
                 }
-                Ok(Reply::NotLeader) => {}
+                Ok(Reply::DiskFull { name }) if !in_doubt => return Err(WriteError::DiskFull { leader: name }),
+                Ok(Reply::NotLeader | Reply::DiskFull { .. }) => {}
                 Ok(_) | Err(CallError::NoAnswer(_)) => in_doubt = true,
                 Err(_) => {}
             }
@@ -90,7 +95,7 @@ impl Replica {
     }
 
     /// Gives up as soon as another node leads: the old one may never answer.
-    async fn ask_leader(&self, request: Request, patience: Duration) -> Result<Reply, CallError> {
+    pub(crate) async fn ask_leader(&self, request: Request, patience: Duration) -> Result<Reply, CallError> {
         let Some(leader) = self.metrics().current_leader else { return Ok(Reply::NotLeader) };
         tokio::select! {
             reply = self.call(leader, request, patience) => reply,
@@ -98,12 +103,12 @@ impl Replica {
         }
     }
 
-    async fn replaced(&self, leader: NodeId) {
+    pub(crate) async fn replaced(&self, leader: NodeId) {
         let wait = self.0.raft.wait(None);
         let _ = wait.metrics(|now| now.current_leader.is_some_and(|other| other != leader), "new leader").await;
     }
 
-    fn no_quorum(&self) -> NoQuorum {
+    pub(crate) fn no_quorum(&self) -> NoQuorum {
         NoQuorum {
             voters: self.members().into_iter().filter(|member| member.voter).map(|member| member.name).collect(),
         }

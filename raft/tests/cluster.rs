@@ -39,7 +39,8 @@ impl Cluster {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let advertised = listener.local_addr().unwrap();
         let network = Some(Network { listener, advertised, secret: [1; 32] });
-        let settings = Settings { network, bootstrap_expect: Some(3), snapshot_every: 8 };
+        let settings =
+            Settings { network, bootstrap_expect: Some(3), snapshot_every: 8, replace_after: Duration::from_secs(60) };
         self.nodes[index] = Some((Replica::start(store, settings).await.unwrap(), advertised));
     }
 
@@ -81,8 +82,12 @@ fn entries(text: &str) -> Vec<Entry> {
     vec![Entry { kind: "note".into(), id: "n".into(), text: text.into() }]
 }
 
+fn note() -> Note {
+    Note { id: rand::random(), ..Note::default() }
+}
+
 async fn write(node: &Replica, text: &str) -> Revision {
-    node.write(&node.read().await.unwrap(), &entries(text)).await.unwrap()
+    node.write(&node.read().await.unwrap(), &entries(text), note()).await.unwrap()
 }
 
 #[tokio::test]
@@ -101,7 +106,8 @@ async fn of_three_writes_on_one_base_exactly_one_lands() {
     let base = cluster.node(0).read().await.unwrap();
     let texts = ["a", "b", "c"].map(entries);
     let results =
-        futures_util::future::join_all((0..3).map(|index| cluster.node(index).write(&base, &texts[index]))).await;
+        futures_util::future::join_all((0..3).map(|index| cluster.node(index).write(&base, &texts[index], note())))
+            .await;
     let winner = results.iter().position(Result::is_ok).unwrap();
     assert_eq!(results.iter().filter(|r| matches!(r, Err(WriteError::Conflict { current: Revision(1) }))).count(), 2);
     assert_eq!(cluster.node(1).read().await.unwrap().entries, texts[winner]);
@@ -158,7 +164,7 @@ async fn a_leader_cut_off_acknowledges_nothing() {
     cluster.stop(one).await;
     cluster.stop(other).await;
     let (node, text) = (cluster.node(leader), entries("a"));
-    let (read, write) = tokio::join!(node.read(), node.write(&base, &text));
+    let (read, write) = tokio::join!(node.read(), node.write(&base, &text, note()));
     assert!(read.is_err() && matches!(write, Err(WriteError::Unknown | WriteError::NoQuorum(_))), "{write:?}");
     assert_eq!((node.leader(), node.state().revision), (None, Revision::NONE));
 }

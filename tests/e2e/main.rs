@@ -1,11 +1,13 @@
 //! The `covey` binary in real processes, with real clients and servers.
 #![allow(clippy::unwrap_used)]
 
+mod access;
 mod agents;
 mod auth;
 mod balancing;
 mod cluster;
 mod commands;
+mod disaster;
 mod discovery;
 mod exchange;
 mod files;
@@ -14,9 +16,12 @@ mod formation;
 mod framing;
 mod grpc;
 mod health;
+mod history;
 mod http2;
 mod kong_plugins;
 mod limits;
+mod members;
+mod openapi;
 mod pool;
 mod proxying;
 mod records;

@@ -156,3 +156,28 @@ pub fn filtered(filter: &str, route: &str, backend: &Backend) -> String {
     let (top, route) = (format!("filters {{ filter f {{ {filter} }} }}"), format!("filters f; {route}"));
     Setup { top: &top, route: &route, ..PLAIN }.config(&[backend.address])
 }
+
+/// Any request, on a connection of its own.
+pub async fn call(
+    address: std::net::SocketAddr,
+    line: &str,
+    headers: &[(&str, &str)],
+    body: &str,
+) -> covey_testkit::Reply {
+    Client::h1(address).await.fetch(covey_testkit::request(line, headers, covey_testkit::full(body.to_owned()))).await
+}
+
+/// Runs a command against `node` that must succeed, and gives what it printed.
+pub async fn done(node: &Node, arguments: &[&str]) -> String {
+    let output = node.cli(arguments).await;
+    assert_eq!(output.code, 0, "{arguments:?}: {output:?}");
+    output.stdout
+}
+
+/// Three nodes, their backend, and traffic through the first `serving` of them.
+pub async fn under_traffic(serving: usize) -> (covey_testkit::Cluster, Backend, covey_testkit::Traffic) {
+    let backend = Backend::named("app").await;
+    let cluster = covey_testkit::Cluster::serving(COVEY, &PLAIN.config(&[backend.address])).await;
+    let traffic = covey_testkit::Traffic::start(cluster.nodes[..serving].iter().map(|node| node.http), |_| true).await;
+    (cluster, backend, traffic)
+}

@@ -47,6 +47,8 @@ pub struct Directives {
     /// With the Unix time at which each was drained.
     pub drained: Vec<(Address, u64)>,
     pub cookie_key: Arc<[u8]>,
+    /// During a rotation: cookies under these are good, and are replaced.
+    pub other_cookie_keys: Vec<Arc<[u8]>>,
 }
 
 #[derive(Debug)]
@@ -157,11 +159,11 @@ impl Balancer {
                 .collect(),
             rotation: RoundRobin::new(&weights),
             has_equal_weights: weights.windows(2).all(|pair| pair[0] == pair[1]),
-            cookies: config
-                .load_balancing
-                .sticky
-                .as_ref()
-                .map(|cookie| Cookies::new(&config, cookie, &directives.cookie_key)),
+            cookies: config.load_balancing.sticky.as_ref().map(|cookie| {
+                let mut cookies = Cookies::new(&config, cookie, &directives.cookie_key);
+                directives.other_cookie_keys.iter().for_each(|key| cookies.accept(Cookies::new(&config, cookie, key)));
+                cookies
+            }),
             survival: previous.map(|old| *lock(&old.survival)).unwrap_or_default().into(),
             config,
             directives,

@@ -48,6 +48,11 @@ impl Cookies {
         cookies
     }
 
+    /// Also takes the cookies of `other`, which has another key.
+    pub fn accept(&mut self, other: Self) {
+        self.by_number.extend(other.by_number);
+    }
+
     pub fn target(&self, value: &[u8]) -> Option<usize> {
         let (number, signature) = value.split_at_checked(value.len().checked_sub(SIGNATURE_LENGTH)?)?;
         let (target, expected) = self.by_number.get(number.strip_suffix(b".")?)?;

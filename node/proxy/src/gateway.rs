@@ -155,6 +155,11 @@ impl Gateway {
         total
     }
 
+    /// Fails `/-/ready` from now on, so that balancers in front stop sending. Whatever still comes is served.
+    pub fn withdraw(&self) {
+        self.node.is_leaving.store(true, Relaxed);
+    }
+
     pub fn reopen_access_log(&self) {
         self.node.plan.load().access_log.iter().for_each(|log| log.reopen());
     }
@@ -162,7 +167,7 @@ impl Gateway {
     /// Stops being ready, stops accepting, and waits for the requests in flight. Returns how many connections were
     /// still open when the grace period ended.
     pub async fn shut_down(&self) -> usize {
-        self.node.is_leaving.store(true, Relaxed);
+        self.withdraw();
         let plan = self.node.plan.load_full();
         sleep(plan.config.system.shutdown_delay).await;
 

@@ -39,6 +39,8 @@ pub(crate) type LimitName = (&'static str, Arc<str>);
 pub struct Orders {
     /// Signs sticky cookies.
     pub cookie_key: Arc<[u8]>,
+    /// Cookies under these are still good.
+    pub other_cookie_keys: Vec<Arc<[u8]>>,
     /// By upstream id, with the Unix time at which each target was drained.
     pub drained: HashMap<String, Vec<(Address, u64)>>,
     /// By upstream id.
@@ -98,6 +100,7 @@ impl Plan {
                 route_breakers: route_breakers.get(&*config.id).cloned().unwrap_or_default(),
                 drained: orders.drained.get(&*config.id).cloned().unwrap_or_default(),
                 cookie_key: orders.cookie_key.clone(),
+                other_cookie_keys: orders.other_cookie_keys.clone(),
             };
             let upstream = match previous.upstreams.get(&config.id) {
                 Some(old) if old.config == *config && old.balancer.directives == directives => Ok(old.clone()),

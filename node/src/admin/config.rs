@@ -1,81 +1,74 @@
-//! `/admin/config`: the whole config as KDL, with the revision as its ETag.
+//! The config as KDL, whole or an entry at a time, with the revision as its ETag.
 
-use axum::Json;
-use axum::body::Bytes;
-use axum::extract::rejection::BytesRejection;
-use axum::extract::{RawQuery, State};
-use axum::http::{HeaderMap, StatusCode, header};
+use std::sync::Arc;
+
+use axum::extract::{Path, RawQuery, State};
+use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use covey_config::{Document, render};
-use covey_raft::Revision;
+use covey_config::{Document, Entry, Kind, render};
+use tokio::task::block_in_place;
 
-use super::Refusal;
-use crate::api::{self, Applied, Problem};
-use crate::cluster::{ChangeError, Cluster, Committed, config_entries, secrets};
+use super::writing::{Write, answer, etag};
+use super::{Refusal, flag};
+use crate::api::Problem;
+use crate::cluster::{ChangeError, Cluster, config_entries, secrets};
 use crate::commands::with_routing_warnings;
 
-pub(super) async fn read(
+pub(super) async fn read(State(cluster): State<Cluster>, query: RawQuery) -> Result<Response, Refusal> {
+    let state = current(&cluster, &query).await?;
+    Ok(([(header::ETAG, etag(state.revision))], render(&shown(&state)?)).into_response())
+}
+
+pub(super) async fn write(State(cluster): State<Cluster>, write: Write) -> Result<Response, Refusal> {
+    let document = parse(&write.body)?;
+    let committed = cluster.commit(&write.order, &document.config).await?;
+    Ok(answer(&cluster, committed, Problem::list(&document.warnings())).await)
+}
+
+pub(super) async fn read_entry(
     State(cluster): State<Cluster>,
-    RawQuery(query): RawQuery,
-) -> Result<impl IntoResponse, Refusal> {
-    let may_be_stale =
-        query.unwrap_or_default().split('&').any(|pair| matches!(pair, "stale" | "stale=" | "stale=true" | "stale=1"));
+    Path((kind, id)): Path<(String, String)>,
+    query: RawQuery,
+) -> Result<Response, Refusal> {
+    let (kind, state) = (kind_with_ids(&kind)?, current(&cluster, &query).await?);
+    let entry = shown(&state)?.into_iter().find(|entry| entry.kind == kind && *entry.id == *id);
+    let entry = entry.ok_or_else(|| ChangeError::NotFound(format!("there is no {kind} named {id:?}")))?;
+    Ok(([(header::ETAG, etag(state.revision))], format!("{}\n", entry.text)).into_response())
+}
+
+pub(super) async fn put_entry(
+    State(cluster): State<Cluster>,
+    Path((kind, id)): Path<(String, String)>,
+    write: Write,
+) -> Result<Response, Refusal> {
+    let (committed, warnings) = cluster.edit(&write.order, kind_with_ids(&kind)?, &id, Some(&write.body)).await?;
+    Ok(answer(&cluster, committed, Problem::list(&warnings)).await)
+}
+
+pub(super) async fn delete_entry(
+    State(cluster): State<Cluster>,
+    Path((kind, id)): Path<(String, String)>,
+    write: Write,
+) -> Result<Response, Refusal> {
+    let (committed, warnings) = cluster.edit(&write.order, kind_with_ids(&kind)?, &id, None).await?;
+    Ok(answer(&cluster, committed, Problem::list(&warnings)).await)
+}
+
+pub(super) fn parse(body: &[u8]) -> Result<Document, ChangeError> {
+    Ok(block_in_place(|| Document::parse("config", body).map(with_routing_warnings))?)
+}
+
+/// Linearizable, unless the query has `stale`.
+pub(super) async fn current(cluster: &Cluster, query: &RawQuery) -> Result<Arc<covey_raft::State>, Refusal> {
     let no_quorum = |error| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "no_quorum", error);
-    let state = if may_be_stale { cluster.replica.state() } else { cluster.replica.read().await.map_err(no_quorum)? };
-    let entries =
-        config_entries(&state).map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "too_old", error))?;
-    Ok(([(header::ETAG, etag(state.revision))], render(&secrets::hide(&entries, &state))))
+    if flag(query, "stale") { Ok(cluster.replica.state()) } else { cluster.replica.read().await.map_err(no_quorum) }
 }
 
-pub(super) async fn write(
-    State(cluster): State<Cluster>,
-    headers: HeaderMap,
-    body: Result<Bytes, BytesRejection>,
-) -> Result<impl IntoResponse, Refusal> {
-    let body = body.map_err(|rejection| Refusal::new(rejection.status(), "bad_request", rejection.body_text()))?;
-    let expected = expected_revision(&headers)?;
-    let parsed = tokio::task::spawn_blocking(move || Document::parse("config", &body).map(with_routing_warnings)).await;
-    let parsed = parsed.map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", error))?;
-    let document = parsed.map_err(|report| Refusal(StatusCode::BAD_REQUEST, api::Error::invalid_config(&report)))?;
-
-    let committed = cluster.commit(&document.config, expected).await?;
-    Ok(answer_change(&cluster, committed, Problem::list(&document.warnings())).await)
+fn shown(state: &covey_raft::State) -> Result<Vec<Entry>, ChangeError> {
+    block_in_place(|| Ok(secrets::hide(&config_entries(&state.entries)?, state)))
 }
 
-/// Waits for the nodes to serve a change, and tells of them.
-pub(super) async fn answer_change(
-    cluster: &Cluster,
-    Committed { revision, changed }: Committed,
-    warnings: Vec<Problem>,
-) -> Response {
-    if changed {
-        tracing::info!("revision {revision} was committed through this node's admin API");
-    }
-    let applied = Applied { revision: revision.0, changed, nodes: cluster.rollout(revision).await, warnings };
-    ([(header::ETAG, etag(revision))], Json(applied)).into_response()
-}
-
-impl From<ChangeError> for Refusal {
-    fn from(error: ChangeError) -> Self {
-        match error {
-            ChangeError::NoQuorum(_) => Self::new(StatusCode::SERVICE_UNAVAILABLE, "no_quorum", error),
-            ChangeError::Outdated { .. } => Self::new(StatusCode::PRECONDITION_FAILED, "revision_mismatch", error),
-            ChangeError::Unknown => Self::new(StatusCode::GATEWAY_TIMEOUT, api::OUTCOME_UNKNOWN, error),
-            ChangeError::UnknownSecret { .. } => Self::new(StatusCode::BAD_REQUEST, "unknown_secret", error),
-            ChangeError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, "not_found", error),
-        }
-    }
-}
-
-fn etag(revision: Revision) -> String {
-    format!("\"{revision}\"")
-}
-
-fn expected_revision(headers: &HeaderMap) -> Result<Option<Revision>, Refusal> {
-    let Some(tag) = headers.get(header::IF_MATCH).filter(|tag| *tag != "*") else { return Ok(None) };
-    let number = tag.to_str().ok().and_then(|tag| tag.trim_matches('"').parse().ok());
-    let unusable = || {
-        Refusal::new(StatusCode::PRECONDITION_FAILED, "revision_mismatch", "If-Match takes one revision, such as \"7\"")
-    };
-    number.map(|number| Some(Revision(number))).ok_or_else(unusable)
+fn kind_with_ids(name: &str) -> Result<Kind, ChangeError> {
+    let kind = name.parse().ok().filter(|kind: &Kind| kind.has_ids());
+    kind.ok_or_else(|| ChangeError::NotFound("the kind must be listener, agent, filter, route or upstream".into()))
 }

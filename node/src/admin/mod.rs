@@ -1,28 +1,38 @@
 //! The admin API.
 
+mod access;
 mod config;
 mod discovery;
-mod guard;
+mod history;
+mod server;
 mod stats;
+mod upkeep;
 mod upstreams;
+mod writing;
 
 use std::sync::Arc;
 
-use axum::extract::{DefaultBodyLimit, State};
+pub use access::{USER_HEADER, tokens};
+use axum::extract::{DefaultBodyLimit, RawQuery, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{delete, get, post};
 use axum::{Json, Router, middleware};
 use covey_config::{Builtin, MAX_SOURCE_BYTES};
 use covey_discovery::Directory;
 use covey_proxy::Gateway;
 pub use discovery::discovery_metrics;
-use tokio::net::TcpListener;
+pub use server::Port;
+pub use writing::IDEMPOTENCY_HEADER;
 
 use crate::api;
 use crate::cluster::Cluster;
 
-pub async fn serve(port: TcpListener, cluster: Cluster, gateway: Arc<Gateway>, directory: Arc<Directory>) {
+/// For any body that is not config.
+const MAX_BODY_BYTES: usize = 16 << 10;
+const MAX_ENTRY_BYTES: usize = 8 << 20;
+
+pub async fn serve(port: Port, cluster: Cluster, gateway: Arc<Gateway>, directory: Arc<Directory>) {
     let page = |handler| {
         let gateway = gateway.clone();
         get(async move || {
@@ -39,19 +49,45 @@ pub async fn serve(port: TcpListener, cluster: Cluster, gateway: Arc<Gateway>, d
         .route("/-/version", page(Builtin::Version))
         .route("/admin/cluster", get(async |State(cluster): State<Cluster>| Json(cluster.status().await)))
         .merge(upstreams::routes((cluster.clone(), gateway.clone(), directory)))
-        .route("/admin/config", get(config::read).put(config::write))
+        .route("/admin/config", get(config::read).put(config::write).layer(DefaultBodyLimit::max(MAX_SOURCE_BYTES)))
+        .route(
+            "/admin/config/{kind}/{id}",
+            get(config::read_entry)
+                .put(config::put_entry)
+                .delete(config::delete_entry)
+                .layer(DefaultBodyLimit::max(MAX_ENTRY_BYTES)),
+        )
+        .route("/admin/plan", post(history::plan).layer(DefaultBodyLimit::max(MAX_SOURCE_BYTES)))
+        .route("/admin/history", get(history::history))
+        .route("/admin/rollback", post(history::roll_back))
+        .route("/admin/members/{name}", delete(upkeep::remove_member))
+        .route("/admin/leader/transfer", post(upkeep::transfer))
+        .route(
+            "/admin/snapshot",
+            get(upkeep::save_snapshot).put(upkeep::restore_snapshot).layer(DefaultBodyLimit::max(2 * MAX_SOURCE_BYTES)),
+        )
+        .route("/admin/cookie-key/rotate", post(upkeep::rotate_cookie_key))
+        .route("/admin/openapi.yaml", get(async || include_str!("../../../docs/openapi.yaml")))
         .route(
             "/admin/stats/routes",
             get(async move |State(cluster): State<Cluster>| Json(stats::routes(&cluster, &gateway).await)),
         )
         .fallback(async || not_found())
         .method_not_allowed_fallback(wrong_method)
-        .layer(DefaultBodyLimit::max(MAX_SOURCE_BYTES))
-        .layer(middleware::from_fn(guard::refuse_foreign_pages))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .layer(middleware::from_fn_with_state(port.access.clone(), access::guard))
         .with_state(cluster);
-    if let Err(error) = axum::serve(port, routes).await {
-        tracing::error!(%error, "the admin API has stopped");
-    }
+    port.serve(routes).await;
+}
+
+fn parameter<'a>(query: &'a RawQuery, name: &str) -> Option<&'a str> {
+    let pairs =
+        query.0.iter().flat_map(|query| query.split('&')).map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+    pairs.into_iter().find_map(|(key, value)| (key == name).then_some(value))
+}
+
+fn flag(query: &RawQuery, name: &str) -> bool {
+    matches!(parameter(query, name), Some("" | "true" | "1"))
 }
 
 /// An answer that is not a success.
@@ -61,11 +97,16 @@ impl Refusal {
     fn new(status: StatusCode, code: &str, message: impl ToString) -> Self {
         Self(status, api::Error { error: code.into(), message: message.to_string(), problems: Vec::new() })
     }
+
+    fn bad_request(message: impl ToString) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "bad_request", message)
+    }
 }
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        (self.0, Json(self.1)).into_response()
+        let challenge = (self.0 == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        (self.0, challenge, Json(self.1)).into_response()
     }
 }
 

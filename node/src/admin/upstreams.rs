@@ -3,9 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Bytes;
 use axum::extract::State;
-use axum::http::StatusCode;
 use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router};
@@ -14,7 +12,7 @@ use covey_discovery::Directory;
 use covey_proxy::{Gateway, UpstreamView};
 
 use super::Refusal;
-use super::config::answer_change;
+use super::writing::{Write, answer};
 use crate::api::{NodeOpinion, TargetName, TargetState, TargetStatus, UpstreamStatus, Upstreams};
 use crate::cluster::Cluster;
 
@@ -71,23 +69,19 @@ fn state(opinion: &Opinion, epoch: Option<Duration>, drained_at: Option<Duration
         healthy: opinion.condition == Condition::Healthy,
         state: opinion.condition.name().into(),
         reason: opinion.reason.clone(),
-        since: since
-            .and_then(|since| jiff::Timestamp::from_second(since.as_secs() as i64).ok())
-            .map(|since| since.to_string()),
+        since: since.map(|since| crate::api::time(since.as_secs())),
         connections: opinion.in_flight,
     }
 }
 
 async fn set_drained(
     State((cluster, _, directory)): State<Parts>,
-    body: Bytes,
+    write: Write,
     is_drained: bool,
 ) -> Result<Response, Refusal> {
-    let bad = |why: String| Refusal::new(StatusCode::BAD_REQUEST, "bad_request", why);
-    let name: TargetName = serde_json::from_slice(&body)
-        .map_err(|error| bad(format!("expected JSON with an `upstream` and an `address`: {error}")))?;
+    let name: TargetName = write.json()?;
     let found = directory.in_use().targets().remove(&*name.upstream).unwrap_or_default();
-    let committed =
-        cluster.set_drained(&name.upstream, &found, &name.address.parse().map_err(bad)?, is_drained).await?;
-    Ok(answer_change(&cluster, committed, Vec::new()).await)
+    let address = name.address.parse().map_err(Refusal::bad_request)?;
+    let committed = cluster.set_drained(&write.order, (&name.upstream, &found), &address, is_drained).await?;
+    Ok(answer(&cluster, committed, Vec::new()).await)
 }

@@ -1,20 +1,15 @@
-//! Commits a config, and finds out which nodes serve it.
+//! Every way to make a revision. Each reads the newest, derives the next from it, and commits that only on top of it.
 
-use std::io::ErrorKind;
 use std::time::Duration;
 
-use covey_config::{Address, Config, Kind, Target};
-use covey_raft::{CallError, Member, NoQuorum, Revision, State, WriteError};
-use futures_util::future::join_all;
+use covey_config::{Address, Config, Document, Kind, Report, Target, UnknownKind, render};
+use covey_raft::{Entry, NoQuorum, Note, Revision, State, WriteError};
+use tokio::task::block_in_place;
 use tokio::time::{Instant, sleep};
 
 use super::{Cluster, config_entries, records, secrets};
-use crate::api::{Rollout, RolloutState};
+use crate::snapshot::Snapshot;
 
-/// How long a live node gets to confirm a revision.
-const ROLLOUT_PATIENCE: Duration = Duration::from_secs(10);
-/// It is asked in steps of this, so that the wait ends soon after gossip finds it dead.
-const ROLLOUT_STEP: Duration = Duration::from_millis(500);
 /// How long a writer that names no revision goes on losing to others.
 const CONTENTION_PATIENCE: Duration = Duration::from_secs(20);
 
@@ -24,16 +19,33 @@ pub enum ChangeError {
     NoQuorum(NoQuorum),
     #[error("the cluster is at revision {current}, not {expected}; nothing was changed")]
     Outdated { expected: Revision, current: Revision },
-    #[error(
-        "the leader was lost after the change was sent, so it may or may not take effect; check with `covey config`"
-    )]
+    #[error("the leader was lost after the change was sent, so it may or may not take effect")]
     Unknown,
+    #[error("the disk of the leader, {leader}, is full, and no other voter can take over; nothing was changed")]
+    DiskFull { leader: String },
     #[error("{0}")]
     NotFound(String),
+    /// It would lose something that the writer may not know of.
+    #[error("{0}")]
+    Conflict(String),
+    #[error(transparent)]
+    Invalid(#[from] Report),
+    #[error(transparent)]
+    TooOld(#[from] UnknownKind),
     #[error(
         "{kind} {id:?} has a hidden secret that is not in the current config; write the secret itself in its place"
     )]
     UnknownSecret { kind: Kind, id: String },
+}
+
+/// Who asks for a change, and on what terms.
+#[derive(Clone)]
+pub struct Order {
+    pub author: String,
+    /// An order takes effect only once for each.
+    pub id: u128,
+    /// Only on top of this revision.
+    pub expected: Option<Revision>,
 }
 
 pub struct Committed {
@@ -41,102 +53,153 @@ pub struct Committed {
     pub changed: bool,
 }
 
+impl Order {
+    pub fn by(author: String) -> Self {
+        Self { author, id: rand::random(), expected: None }
+    }
+}
+
 impl Cluster {
-    /// Makes `config`, which is valid, the newest revision; with `expected`, only on top of that one.
-    pub async fn commit(&self, config: &Config, expected: Option<Revision>) -> Result<Committed, ChangeError> {
-        self.change(expected, |base| Ok(records::with_config(base, config, secrets::restore(config.entries(), base)?)))
-            .await
+    /// Makes `config`, which is valid, the newest revision.
+    pub async fn commit(&self, order: &Order, config: &Config) -> Result<Committed, ChangeError> {
+        self.change(order, "apply", |base| records::with_config(base, config)).await
+    }
+
+    /// Puts or removes one entry, and leaves the others as they are by then. Also gives the warnings.
+    pub async fn edit(
+        &self,
+        order: &Order,
+        kind: Kind,
+        id: &str,
+        text: Option<&[u8]>,
+    ) -> Result<(Committed, Report), ChangeError> {
+        let mut warnings = Report::default();
+        let next = |base: &State| {
+            let entries = secrets::hide(&config_entries(&base.entries)?, base);
+            if text.is_none() && entries.iter().all(|entry| (entry.kind, &*entry.id) != (kind, id)) {
+                return Err(ChangeError::NotFound(format!("there is no {kind} named {id:?}")));
+            }
+            let document = Document::edited(&entries, kind, id, text)?;
+            warnings = document.warnings();
+            records::with_config(base, &document.config)
+        };
+        Ok((self.change(order, if text.is_some() { "put" } else { "delete" }, next).await?, warnings))
+    }
+
+    /// Without a `revision`, to the last config that differs from the current one.
+    pub async fn roll_back(&self, order: &Order, revision: Option<Revision>) -> Result<Committed, ChangeError> {
+        let state = self.replica.read().await.map_err(ChangeError::NoQuorum)?;
+        if let Some(revision) = state.written(order.id) {
+            return Ok(Committed { revision, changed: true });
+        }
+        let (source, config) = block_in_place(|| earlier_config(&state, revision))?;
+        // "The one before" means something else once anybody has written.
+        let order =
+            Order { expected: order.expected.or(revision.is_none().then_some(state.revision)), ..order.clone() };
+        self.change(&order, &format!("rollback to {source}"), |base| records::with_config(base, &config)).await
     }
 
     /// Stops or resumes new requests to a target, on every node. `found` is what discovery adds to the upstream.
     pub async fn set_drained(
         &self,
-        upstream: &str,
-        found: &[Target],
+        order: &Order,
+        (upstream, found): (&str, &[Target]),
         address: &Address,
         is_drained: bool,
     ) -> Result<Committed, ChangeError> {
         let next = |base: &State| {
-            let entries = config_entries(base)
-                .unwrap_or_default()
-                .into_iter()
-                .filter(|entry| entry.kind == Kind::Upstream && *entry.id == *upstream);
-            let config = Config::from_entries(entries.collect(), &Config::default()).unwrap_or_default();
-            let targets = &config
-                .upstreams
-                .first()
+            let mut entries = config_entries(&base.entries)?;
+            entries.retain(|entry| entry.kind == Kind::Upstream && *entry.id == *upstream);
+            let config = Config::from_entries(entries, &Config::default())?.upstreams.pop();
+            let targets = config
                 .ok_or_else(|| ChangeError::NotFound(format!("there is no upstream named {upstream:?}")))?
                 .with_targets(found)
                 .targets;
             let entries = records::with_drain(base, upstream, address, is_drained);
             // A discovered target may have gone while it was drained.
             if targets.iter().all(|target| target.address != *address) && entries.len() >= base.entries.len() {
-                let listed: Vec<_> = targets.iter().take(10).map(|target| target.address.to_string()).collect();
+                let listed =
+                    targets.iter().take(10).map(|target| target.address.to_string()).collect::<Vec<_>>().join(", ");
                 return Err(ChangeError::NotFound(format!(
-                    "upstream {upstream:?} has no target {address}; it has {}",
-                    listed.join(", ")
+                    "upstream {upstream:?} has no target {address}; it has {listed}"
                 )));
             }
             Ok(entries)
         };
-        self.change(None, next).await
+        self.change(order, if is_drained { "drain" } else { "enable" }, next).await
+    }
+
+    /// In two revisions, so that every live node accepts the new key before any signs with it.
+    pub async fn rotate_cookie_key(&self, order: &Order) -> Result<Committed, ChangeError> {
+        let introduced = self.change(order, "add a cookie key", records::with_next_cookie_key).await?;
+        self.rollout(introduced.revision).await;
+        let order = Order { id: !order.id, expected: None, ..order.clone() };
+        self.change(&order, "use the new cookie key", |base| Ok(records::with_next_cookie_key_in_use(base))).await
+    }
+
+    /// Only with `force` does it replace a config.
+    pub async fn restore(&self, order: &Order, snapshot: &Snapshot, force: bool) -> Result<Committed, ChangeError> {
+        let entries = snapshot.entries();
+        block_in_place(|| {
+            Ok::<_, ChangeError>(Document::parse("snapshot", render(&config_entries(&entries)?).as_bytes())?)
+        })?;
+        let next = |base: &State| match base.revision == Revision::NONE || force {
+            true => Ok(entries.clone()),
+            false => Err(ChangeError::Conflict(format!(
+                "the cluster has a config already, revision {}; to replace it, give --force",
+                base.revision
+            ))),
+        };
+        self.change(order, &format!("restore revision {} of a snapshot", snapshot.revision), next).await
     }
 
     /// `next` gives the entries that are to follow a revision. It is asked again if another writer comes first.
     async fn change(
         &self,
-        expected: Option<Revision>,
-        next: impl Fn(&State) -> Result<Vec<covey_raft::Entry>, ChangeError>,
+        order: &Order,
+        action: &str,
+        mut next: impl FnMut(&State) -> Result<Vec<Entry>, ChangeError>,
     ) -> Result<Committed, ChangeError> {
         let deadline = Instant::now() + CONTENTION_PATIENCE;
+        // Writers on one node take turns rather than race. One that has waited long goes ahead, to learn why.
+        let _turn = tokio::time::timeout(CONTENTION_PATIENCE / 4, self.writing.lock()).await;
         loop {
             let base = self.replica.read().await.map_err(ChangeError::NoQuorum)?;
-            if let Some(expected) = expected.filter(|&expected| expected != base.revision) {
+            if let Some(revision) = base.written(order.id) {
+                return Ok(Committed { revision, changed: true });
+            }
+            if let Some(expected) = order.expected.filter(|&expected| expected != base.revision) {
                 return Err(ChangeError::Outdated { expected, current: base.revision });
             }
-            match self.replica.write(&base, &next(&base)?).await {
+            // A node that does not know every kind of entry would drop the others.
+            config_entries(&base.entries)?;
+            let time = jiff::Timestamp::now().as_second() as u64;
+            let note = Note { id: order.id, author: order.author.clone(), action: action.into(), time };
+            match self.replica.write(&base, &block_in_place(|| next(&base))?, note).await {
                 Ok(revision) => return Ok(Committed { revision, changed: revision != base.revision }),
-                Err(WriteError::Conflict { .. }) if Instant::now() < deadline => {}
+                Err(WriteError::Conflict { .. }) if Instant::now() < deadline => {
+                    sleep(Duration::from_millis(rand::random_range(0..20))).await;
+                }
                 Err(WriteError::Conflict { current }) => {
                     return Err(ChangeError::Outdated { expected: base.revision, current });
                 }
                 Err(WriteError::NoQuorum(error)) => return Err(ChangeError::NoQuorum(error)),
+                Err(WriteError::DiskFull { leader }) => return Err(ChangeError::DiskFull { leader }),
                 Err(WriteError::Unknown) => return Err(ChangeError::Unknown),
             }
         }
     }
+}
 
-    /// Waits until every member serves `revision` or a later one, cannot, or is down.
-    pub async fn rollout(&self, revision: Revision) -> Vec<Rollout> {
-        let of_member = async |member: Member| {
-            let (state, problem) = self.await_member(&member, revision).await;
-            Rollout { name: member.name, state, problem }
-        };
-        join_all(self.replica.members().into_iter().map(of_member)).await
-    }
-
-    async fn await_member(&self, member: &Member, revision: Revision) -> (RolloutState, Option<String>) {
-        let deadline = Instant::now() + ROLLOUT_PATIENCE;
-        loop {
-            let problem = match self.replica.report_of(member.id, revision, ROLLOUT_STEP).await {
-                Ok(report) if report.serving.revision >= revision => return (RolloutState::Serving, None),
-                Ok(report) => match report.serving.stuck.filter(|(failed, _)| *failed >= revision) {
-                    Some((_, why)) => return (RolloutState::Failed, Some(why)),
-                    None => format!("it still serves revision {}", report.serving.revision),
-                },
-                Err(error) if !self.may_be_alive(member, &error) => return (RolloutState::Down, None),
-                Err(error) => error.to_string(),
-            };
-            if Instant::now() >= deadline {
-                return (RolloutState::Behind, Some(problem));
-            }
-            sleep(ROLLOUT_STEP / 20).await;
+fn earlier_config(state: &State, wanted: Option<Revision>) -> Result<(Revision, Config), ChangeError> {
+    let (current, mut oldest) = (config_entries(&state.entries)?, state.revision);
+    for past in state.history() {
+        let entries = config_entries(&past.after)?;
+        if wanted.map_or(entries != current, |wanted| wanted == past.revision) {
+            return Ok((past.revision, Config::from_entries(entries, &Config::default())?));
         }
+        oldest = past.revision;
     }
-
-    /// For a member that did not answer. A closed port settles it sooner than gossip would.
-    pub(super) fn may_be_alive(&self, member: &Member, error: &CallError) -> bool {
-        let is_closed = matches!(error, CallError::Unreachable(error) if error.kind() == ErrorKind::ConnectionRefused);
-        member.id == self.replica.id() || (!is_closed && self.sightings().iter().any(|node| node.id == member.id))
-    }
+    let what = wanted.map_or("earlier config".into(), |revision| format!("revision {revision}"));
+    Err(ChangeError::NotFound(format!("the history has no {what}; it holds revisions {oldest} to {}", state.revision)))
 }

@@ -1,8 +1,10 @@
 //! Joins Raft and gossip, which know nothing of each other, into this node's place in a cluster.
 
 mod changes;
+mod keys;
 mod narrator;
 mod records;
+mod rollout;
 mod roster;
 pub mod secrets;
 mod sharing;
@@ -12,11 +14,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-pub use changes::{ChangeError, Committed};
+pub use changes::{ChangeError, Committed, Order};
 use covey_gossip::Gossip;
 use covey_raft::{Network, Replica, Store};
-pub use records::{config_entries, orders};
+pub use records::{config_entries, orders, with_config};
 use tokio::net::TcpListener;
+use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 
 use crate::cli::{self, Run};
@@ -28,6 +31,7 @@ pub struct Cluster {
     /// Absent on a node that has no cluster port.
     gossip: Option<Arc<Gossip>>,
     advertised: Option<SocketAddr>,
+    writing: Arc<Mutex<()>>,
 }
 
 impl Cluster {
@@ -35,15 +39,19 @@ impl Cluster {
     pub async fn start(options: &Run, tasks: &mut JoinSet<()>) -> Result<Self> {
         let key = options.key_file.as_deref().map(ClusterKey::read).transpose()?;
         let bootstrap_expect = options.bootstrap_expect.map(usize::from);
-        let settings =
-            |network| covey_raft::Settings { network, bootstrap_expect, snapshot_every: options.snapshot_every };
+        let settings = |network| covey_raft::Settings {
+            network,
+            bootstrap_expect,
+            snapshot_every: options.snapshot_every,
+            replace_after: std::time::Duration::from_secs(options.replace_voter_after),
+        };
         let Some((listen, key)) = options.cluster_addr.zip(key) else {
             let replica = Replica::start(open_store(options)?, settings(None)).await?;
             ensure!(
                 replica.members().len() <= 1,
                 "this data directory belongs to a cluster; give --cluster-addr and --key-file"
             );
-            return Ok(Self { replica, gossip: None, advertised: None });
+            return Ok(Self { replica, gossip: None, advertised: None, writing: Arc::default() });
         };
 
         let advertised = options.advertise.unwrap_or(listen);
@@ -53,21 +61,27 @@ impl Cluster {
         let store = open_store(options)?;
         let listener =
             TcpListener::bind(listen).await.with_context(|| format!("cannot listen on --cluster-addr {listen}"))?;
-        let network = Network { listener, advertised, secret: key.derive("raft")? };
+        let network = Network { listener, advertised, secret: key.derive("raft")?[0] };
         let replica = Replica::start(store, settings(Some(network))).await?;
         let gossip = Gossip::start(covey_gossip::Settings {
             id: replica.id().to_string(),
             generation: replica.identity().generation,
             listen,
             advertised,
-            secret: key.derive("gossip")?,
+            secret: key.derive("gossip")?[0],
             seeds: options.join.clone(),
             values: roster::introduction(&replica, bootstrap_expect),
         });
         let gossip = Arc::new(gossip.await?);
         tasks.spawn(roster::keep(replica.clone(), gossip.clone()));
         tasks.spawn(narrator::narrate(replica.clone(), gossip.clone()));
-        Ok(Self { replica, gossip: Some(gossip), advertised: Some(advertised) })
+        let cluster = Self { replica, gossip: Some(gossip), advertised: Some(advertised), writing: Arc::default() };
+        cluster.use_key(&key)?;
+        if let Some(path) = &options.key_file {
+            crate::secret_file::warn_if_exposed(path);
+            tasks.spawn(cluster.clone().follow_key(path.clone(), key));
+        }
+        Ok(cluster)
     }
 
     pub fn name(&self) -> &str {

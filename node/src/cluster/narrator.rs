@@ -6,11 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use covey_gossip::{Gossip, SeedState, SeedStatus};
-use covey_raft::{CallError, Replica, Standing};
+use covey_raft::{CallError, Replica, Sighting, Standing};
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
 use super::roster::sightings;
+use super::status::FOREIGN;
 
 const TICK: Duration = Duration::from_millis(250);
 const PROBE_EVERY: Duration = Duration::from_secs(1);
@@ -21,7 +22,7 @@ pub(super) async fn narrate(replica: Replica, gossip: Arc<Gossip>) {
 }
 
 async fn changes(replica: &Replica, gossip: &Gossip) {
-    let (mut leader, mut peers) = (None, BTreeSet::new());
+    let (mut leader, mut peers, mut strangers) = (None, BTreeSet::new(), BTreeSet::new());
     let mut standing: Option<(Standing, Instant)> = None;
     loop {
         sleep(TICK).await;
@@ -40,6 +41,15 @@ async fn changes(replica: &Replica, gossip: &Gossip) {
                 None => tracing::warn!("there is no leader; traffic goes on, and config changes wait for one"),
             }
         }
+
+        let is_foreign =
+            |node: &Sighting| node.cluster.zip(replica.cluster()).is_some_and(|(theirs, ours)| theirs != ours);
+        let now: BTreeSet<_> =
+            sightings(gossip).into_iter().filter(is_foreign).map(|node| (node.name, node.address)).collect();
+        for (name, address) in now.difference(&strangers) {
+            tracing::warn!(%address, "{name} {FOREIGN}");
+        }
+        strangers = now;
 
         let now: BTreeSet<_> = sightings(gossip).into_iter().map(|node| (node.name, node.address)).collect();
         now.difference(&peers).for_each(|(name, address)| tracing::info!(%address, "{name} is up"));

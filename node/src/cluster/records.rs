@@ -7,24 +7,33 @@ use covey_config::{Address, Config, Entry, UnknownKind};
 use covey_proxy::Orders;
 use covey_raft::State;
 
+use super::{ChangeError, secrets};
 use crate::key::ClusterKey;
 
-/// The kinds carry the version of their format. This one's text is the key, as hex.
+/// The kinds carry the version of their format. This one's text is a key, as hex, and its id is one of the three below.
 const COOKIE_KEY: &str = "cookie-key.1";
+const IN_USE: &str = "";
+const NEXT: &str = "next";
+const PREVIOUS: &str = "previous";
 /// The id is an address, a space and an upstream's id. The text is the Unix time of the order.
 const DRAIN: &str = "drain.1";
 
 /// A revision's config, as the config crate knows it.
-pub fn config_entries(state: &State) -> Result<Vec<Entry>, UnknownKind> {
+pub fn config_entries(entries: &[covey_raft::Entry]) -> Result<Vec<Entry>, UnknownKind> {
     let entry = |entry: &covey_raft::Entry| {
         Ok(Entry { kind: entry.kind.parse()?, id: entry.id.clone(), text: entry.text.clone() })
     };
-    state.entries.iter().filter(|entry| !matches!(&*entry.kind, COOKIE_KEY | DRAIN)).map(entry).collect()
+    entries.iter().filter(|entry| !matches!(&*entry.kind, COOKIE_KEY | DRAIN)).map(entry).collect()
 }
 
 pub fn orders(state: &State) -> Orders {
-    let cookie_key = of_kind(state, COOKIE_KEY).next().map(|entry| entry.text.as_bytes().into()).unwrap_or_default();
-    let mut orders = Orders { cookie_key, ..Orders::default() };
+    let mut orders = Orders::default();
+    for entry in of_kind(state, COOKIE_KEY) {
+        match &*entry.id {
+            IN_USE => orders.cookie_key = entry.text.as_bytes().into(),
+            _ => orders.other_cookie_keys.push(entry.text.as_bytes().into()),
+        }
+    }
     for entry in of_kind(state, DRAIN) {
         if let Some((upstream, address)) = drained(entry) {
             orders.drained.entry(upstream.into()).or_default().push((address, entry.text.parse().unwrap_or(0)));
@@ -33,18 +42,49 @@ pub fn orders(state: &State) -> Orders {
     orders
 }
 
-/// The entries of `base` with `entries`, which are `config`'s, in place of its own. A listed target that is gone is no longer drained.
-pub(super) fn with_config(base: &State, config: &Config, entries: Vec<Entry>) -> Vec<covey_raft::Entry> {
+/// The entries of `base` with `config` in place of its own. A listed target that is gone is no longer drained.
+pub fn with_config(base: &State, config: &Config) -> Result<Vec<covey_raft::Entry>, ChangeError> {
     let stored = |entry: &Entry| covey_raft::Entry {
         kind: entry.kind.name().into(),
         id: entry.id.clone(),
         text: entry.text.clone(),
     };
-    let new_key = || covey_raft::Entry { kind: COOKIE_KEY.into(), id: "".into(), text: ClusterKey::generate().into() };
     let drains = of_kind(base, DRAIN)
         .filter(|entry| drained(entry).is_some_and(|(upstream, address)| may_have_target(config, upstream, &address)));
-    let key = of_kind(base, COOKIE_KEY).next().cloned().unwrap_or_else(new_key);
-    entries.iter().map(stored).chain([key]).chain(drains.cloned()).collect()
+    let mut keys: Vec<_> = of_kind(base, COOKIE_KEY).cloned().collect();
+    keys.extend(keys.is_empty().then(|| new_cookie_key(IN_USE)));
+    Ok(secrets::restore(config.entries(), base)?.iter().map(stored).chain(keys).chain(drains.cloned()).collect())
+}
+
+pub(super) fn with_next_cookie_key(base: &State) -> Result<Vec<covey_raft::Entry>, ChangeError> {
+    let mut entries = base.entries.clone();
+    let first = entries.iter().position(|entry| *entry.kind == *COOKIE_KEY);
+    let first =
+        first.ok_or_else(|| ChangeError::NotFound("the cluster has no config yet, and so no cookie key".into()))?;
+    // One that an interrupted rotation left may be in use somewhere already.
+    if of_kind(base, COOKIE_KEY).all(|key| *key.id != *NEXT) {
+        entries.insert(first, new_cookie_key(NEXT));
+    }
+    Ok(entries)
+}
+
+/// The key that was in use stays good until the next rotation.
+pub(super) fn with_next_cookie_key_in_use(base: &State) -> Vec<covey_raft::Entry> {
+    let has_next = of_kind(base, COOKIE_KEY).any(|key| *key.id == *NEXT);
+    let advance = |entry: &covey_raft::Entry| {
+        let id = match &*entry.id {
+            id if !has_next || *entry.kind != *COOKIE_KEY => id,
+            NEXT => IN_USE,
+            IN_USE => PREVIOUS,
+            _ => return None,
+        };
+        Some(covey_raft::Entry { id: id.into(), ..entry.clone() })
+    };
+    base.entries.iter().filter_map(advance).collect()
+}
+
+fn new_cookie_key(id: &str) -> covey_raft::Entry {
+    covey_raft::Entry { kind: COOKIE_KEY.into(), id: id.into(), text: ClusterKey::generate().into() }
 }
 
 pub(super) fn with_drain(base: &State, upstream: &str, address: &Address, is_drained: bool) -> Vec<covey_raft::Entry> {

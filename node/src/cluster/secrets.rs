@@ -12,9 +12,21 @@ use super::{ChangeError, config_entries, orders};
 
 const PREFIX: &str = Secret::PLACEHOLDER;
 
+pub struct Hider(hmac::Key);
+
+impl Hider {
+    pub fn of(state: &State) -> Self {
+        Self(key(&orders(state).cookie_key))
+    }
+
+    pub fn hide(&self, entry: &Entry) -> Entry {
+        entry.map_secrets(|secret| Some(quote(&placeholder(&self.0, secret))))
+    }
+}
+
 pub fn hide(entries: &[Entry], state: &State) -> Vec<Entry> {
-    let key = key(state);
-    entries.iter().map(|entry| entry.map_secrets(|secret| Some(quote(&placeholder(&key, secret))))).collect()
+    let hider = Hider::of(state);
+    entries.iter().map(|entry| hider.hide(entry)).collect()
 }
 
 /// Takes the secrets from `base`.
@@ -22,9 +34,12 @@ pub(super) fn restore(entries: &[Entry], base: &State) -> Result<Vec<Entry>, Cha
     if entries.iter().all(|entry| !entry.text.contains(PREFIX)) {
         return Ok(entries.into());
     }
-    let (key, mut known) = (key(base), HashMap::new());
-    for entry in config_entries(base).unwrap_or_default() {
-        entry.map_secrets(|secret| known.insert(placeholder(&key, secret), secret.to_owned()));
+    // A config that was shown before the last rotation still applies.
+    let (orders, entries_now, mut known) = (orders(base), config_entries(&base.entries)?, HashMap::new());
+    for key in orders.other_cookie_keys.iter().chain([&orders.cookie_key]).map(|cookie_key| key(cookie_key)) {
+        entries_now.iter().for_each(|entry| {
+            _ = entry.map_secrets(|secret| known.insert(placeholder(&key, secret), secret.to_owned()))
+        });
     }
     let restore = |entry: &Entry| {
         let mut is_whole = true;
@@ -40,11 +55,10 @@ pub(super) fn restore(entries: &[Entry], base: &State) -> Result<Vec<Entry>, Cha
     entries.iter().map(restore).collect()
 }
 
-fn key(state: &State) -> hmac::Key {
-    hmac::Key::new(hmac::HMAC_SHA256, &[PREFIX.as_bytes(), &orders(state).cookie_key].concat())
+fn key(cookie_key: &[u8]) -> hmac::Key {
+    hmac::Key::new(hmac::HMAC_SHA256, &[PREFIX.as_bytes(), cookie_key].concat())
 }
 
 fn placeholder(key: &hmac::Key, secret: &str) -> String {
-    let tag = hmac::sign(key, secret.as_bytes());
-    tag.as_ref()[..16].iter().fold(PREFIX.into(), |text, byte| format!("{text}{byte:02x}"))
+    format!("{PREFIX}{}", crate::secret_file::hex(&hmac::sign(key, secret.as_bytes()).as_ref()[..16]))
 }

@@ -4,12 +4,14 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use covey_proxy::{Family, MetricKind};
-use covey_raft::{Member, NodeId, Report, Revision, Sighting, Standing};
+use covey_raft::{ClusterId, Member, NodeId, Report, Revision, Sighting, Standing};
 use futures_util::future::join_all;
 
 use super::{Cluster, roster};
-use crate::api::{ClusterStatus, NodeStatus, Role};
+use crate::api::{ClusterStatus, Health, NodeStatus, Role};
 
+pub(super) const FOREIGN: &str =
+    "belongs to another cluster and is turned away; to move a node, empty its data directory";
 const PATIENCE: Duration = Duration::from_millis(500);
 
 impl Cluster {
@@ -35,6 +37,7 @@ impl Cluster {
             alive: answer.as_ref().map_or_else(|error| self.may_be_alive(member, error), |_| true),
             revision: answer.as_ref().ok().map(|report| report.serving.revision.0),
             id: member.id.to_string(),
+            keys: answer.as_ref().ok().map(|report| report.secrets.clone()).filter(|keys| !keys.is_empty()),
             address: if member.id == self.replica.id() { self.advertised } else { member.address }
                 .map(|address| address.to_string()),
             problem: answer.as_ref().map_or_else(|error| Some(format!("cannot be reached: {error}")), problem),
@@ -42,9 +45,24 @@ impl Cluster {
         let mut nodes: Vec<_> = members.iter().zip(&answers).map(describe).collect();
         nodes.extend(self.outsiders(&members));
         let standing = self.replica.standing();
+        let revision = nodes.iter().filter_map(|node| node.revision).fold(self.replica.state().revision.0, u64::max);
+        let voters = || members.iter().zip(&answers).filter(|(member, _)| member.voter);
+        let fit = voters().filter(|(_, answer)| answer.as_ref().is_ok_and(|report| report.fault.is_none())).count();
+        let serving = nodes.iter().filter(|node| node.revision == Some(revision)).count();
         ClusterStatus {
+            health: match leader.filter(|_| standing == Standing::Member) {
+                None => Health::Critical,
+                Some(_)
+                    if serving < members.len() || nodes[..members.len()].iter().any(|node| node.problem.is_some()) =>
+                {
+                    Health::Degraded
+                }
+                Some(_) => Health::Healthy,
+            },
+            failure_tolerance: fit.saturating_sub(voters().count() / 2 + 1),
+            serving,
             leader: leader.map(|member| member.name.clone()),
-            revision: nodes.iter().filter_map(|node| node.revision).fold(self.replica.state().revision.0, u64::max),
+            revision,
             nodes,
             node: self.name().into(),
             cluster_id: self.replica.cluster().map(|id| id.to_string()),
@@ -95,8 +113,14 @@ impl Cluster {
             Family::single(
                 Counter,
                 "gossip_packets_dropped_total",
-                "Packets that were malformed or under another key.",
+                "Packets that were malformed, replayed or under another key.",
                 dropped as f64,
+            ),
+            Family::single(
+                Counter,
+                "cluster_connections_refused_total",
+                "Connections that were not TLS or had another key.",
+                self.replica.refused_connections() as f64,
             ),
         ]
     }
@@ -109,22 +133,28 @@ impl Cluster {
     /// take the cluster's for outsiders.
     fn outsiders(&self, members: &[Member]) -> Vec<NodeStatus> {
         let seen = self.sightings().into_iter().filter(|node| !members.is_empty() || node.cluster.is_none());
-        let seen = seen.map(|node| (node.id, node.name, Some(node.address)));
-        let all = [(self.replica.id(), self.name().to_owned(), self.advertised)].into_iter().chain(seen);
-        let outsider = |(id, name, address): (NodeId, String, Option<SocketAddr>)| NodeStatus {
-            name,
-            role: Role::Waiting,
-            alive: true,
-            revision: None,
-            id: id.to_string(),
-            address: address.map(|address| address.to_string()),
-            problem: None,
-        };
+        let seen = seen.map(|node| (node.id, node.name, Some(node.address), node.cluster));
+        let all = [(self.replica.id(), self.name().to_owned(), self.advertised, None)].into_iter().chain(seen);
+        let outsider =
+            |(id, name, address, cluster): (NodeId, String, Option<SocketAddr>, Option<ClusterId>)| NodeStatus {
+                problem: match cluster {
+                    Some(_) if cluster != self.replica.cluster() => Some(FOREIGN.into()),
+                    _ if self.replica.state().expelled.contains(&id) => Some("was removed, and can be stopped".into()),
+                    _ => members.iter().any(|member| member.name == name).then(|| "has the name of a member".into()),
+                },
+                keys: None,
+                name,
+                role: Role::Waiting,
+                alive: true,
+                revision: None,
+                id: id.to_string(),
+                address: address.map(|address| address.to_string()),
+            };
         all.filter(|(id, ..)| members.iter().all(|member| member.id != *id)).map(outsider).collect()
     }
 }
 
 fn problem(report: &Report) -> Option<String> {
     let stuck = report.serving.stuck.as_ref().map(|(revision, why)| format!("cannot serve revision {revision}: {why}"));
-    stuck.or(report.fault.as_ref().map(|fault| format!("Raft has stopped: {fault}")))
+    stuck.or(report.fault.clone())
 }

@@ -1,57 +1,79 @@
-//! `covey apply`
+//! `covey apply`, and what every command that makes a revision has in common with it.
+
+use std::path::Path;
 
 use anyhow::Result;
+use bytes::Bytes;
 use covey_config::render;
+use http::{Method, Request, header};
 
 use super::client::CallError;
 use super::{Admin, Exit, Source};
-use crate::api::{self, Applied, RolloutState};
-use crate::cli::Apply;
+use crate::admin::IDEMPOTENCY_HEADER;
+use crate::api::{self, Applied, Problem, RolloutState};
+use crate::cli::upkeep::{Apply, Terms};
 use crate::terminal::{complain, say, say_json};
 
-pub async fn apply(options: Apply) -> Result<Exit> {
-    let (source, json) = (Source::read(&options.file)?, options.remote.output.json);
-    let parsed = if json { source.parse() } else { Ok(source.parse_aloud()?) };
-    let document = match parsed {
-        Ok(document) => document,
-        Err(report) => {
-            say_json(&api::Error::invalid_config(&report));
-            return Ok(Exit::Refused);
-        }
-    };
-
-    // What is sent has its files included and its variables filled in.
-    let text = render(document.config.entries());
-    let outcome = Admin::new(&options.remote.admin).apply(text.into(), options.if_revision).await;
-    Ok(conclude(outcome.map(|applied| Applied { warnings: api::Problem::list(&document.warnings()), ..applied }), json))
+pub async fn apply(Apply { file, terms }: Apply) -> Result<Exit> {
+    let Some((text, warnings)) = read_config(&file, terms.remote.output.json)? else { return Ok(Exit::Refused) };
+    change(&terms, Method::PUT, "/admin/config", text, warnings).await
 }
 
-/// Tells how any change went.
-pub(super) fn conclude(outcome: Result<Applied, CallError>, json: bool) -> Exit {
-    let error = match outcome {
-        Ok(applied) => {
-            if json {
-                say_json(&applied)
-            } else {
-                describe(&applied)
-            }
-            let is_done =
-                applied.nodes.iter().all(|node| matches!(node.state, RolloutState::Serving | RolloutState::Down));
-            return if is_done { Exit::Done } else { Exit::Partial };
+/// With its files included and its variables filled in. Nothing if it is invalid, which has been said.
+pub(super) fn read_config(file: &Path, json: bool) -> Result<Option<(Bytes, Vec<Problem>)>> {
+    let source = Source::read(file)?;
+    let parsed = if json { source.parse() } else { Ok(source.parse_aloud()?) };
+    let document = parsed.inspect_err(|report| say_json(&api::Error::invalid_config(report))).ok();
+    Ok(document.map(|document| (render(document.config.entries()).into(), Problem::list(&document.warnings()))))
+}
+
+/// Asks for a revision, and tells how that went.
+pub(super) async fn change(
+    terms: &Terms,
+    method: Method,
+    path: &str,
+    body: Bytes,
+    warnings: Vec<Problem>,
+) -> Result<Exit> {
+    let key = terms.idempotency_key.clone().unwrap_or_else(|| format!("{:016x}", rand::random::<u64>()));
+    let (mut request, json) =
+        (Request::builder().method(method).uri(path).header(IDEMPOTENCY_HEADER, &key), terms.remote.output.json);
+    if let Some(revision) = terms.if_revision {
+        request = request.header(header::IF_MATCH, format!("\"{revision}\""));
+    }
+    let applied = match Admin::of(&terms.remote)?.send(request, body).await {
+        Ok(applied) => Applied { warnings, ..applied },
+        Err(error) => {
+            return Ok(refused(error, &format!("to be sure of it, run this again with --idempotency-key {key}"), json));
         }
-        Err(CallError::Refused(error)) => error,
-        Err(error @ CallError::NoAnswer { .. }) => {
-            let message = format!("{error}; the change may or may not take effect, so check with `covey config`");
-            api::Error { error: api::OUTCOME_UNKNOWN.into(), message, problems: Vec::new() }
-        }
-        Err(error) => api::Error { error: "unreachable".into(), message: error.to_string(), problems: Vec::new() },
     };
+    if json {
+        say_json(&applied)
+    } else {
+        describe(&applied)
+    }
+    let is_done = applied.nodes.iter().all(|node| matches!(node.state, RolloutState::Serving | RolloutState::Down));
+    Ok(if is_done { Exit::Done } else { Exit::Partial })
+}
+
+/// `advice` is for an outcome that is unknown.
+pub(super) fn refused(error: CallError, advice: &str, json: bool) -> Exit {
+    let own = |code: &str, message| api::Error { error: code.into(), message, problems: Vec::new() };
+    let mut error = match error {
+        CallError::Refused(error) => error,
+        CallError::NoAnswer { .. } => own(api::OUTCOME_UNKNOWN, format!("{error}, so this may or may not take effect")),
+        _ => own("unreachable", error.to_string()),
+    };
+    let is_unknown = error.error == api::OUTCOME_UNKNOWN;
+    if is_unknown {
+        error.message += &format!("; {advice}");
+    }
     if json {
         say_json(&error)
     } else {
         complain(format_args!("error: {}", error.message))
     }
-    if error.error == api::OUTCOME_UNKNOWN { Exit::Unknown } else { Exit::Refused }
+    if is_unknown { Exit::Unknown } else { Exit::Refused }
 }
 
 fn describe(Applied { revision, changed, nodes, .. }: &Applied) {

@@ -2,21 +2,25 @@
 
 mod apply;
 mod client;
+mod disaster;
+mod history;
 mod import;
+mod keys;
+mod members;
 mod route_test;
 mod routes;
 mod source;
 mod status;
 mod upstreams;
 
-use std::fs::OpenOptions;
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 pub use apply::apply;
 pub use client::{Admin, exchange};
+pub use disaster::{recover, snapshot};
+pub use history::{history, plan, rollback};
 pub use import::import;
+pub use keys::{key, keygen};
+pub use members::{leader, member};
 pub use route_test::route_test;
 pub use routes::{routes, stats};
 use serde_json::json;
@@ -25,31 +29,20 @@ pub use status::{describe, status};
 pub use upstreams::{target, upstreams};
 
 use crate::api::Problem;
-use crate::cli::{Keygen, ShowConfig, Validate};
-use crate::key::ClusterKey;
+use crate::cli::{ShowConfig, Validate};
 use crate::terminal::{count, print, say, say_json};
 
 /// The process's exit status. clap exits with 2 for bad usage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
     Done = 0,
+    /// For `status`: degraded.
     Refused = 1,
+    /// Only for `status`, where monitors take 2 to be critical.
+    Critical = 2,
     Unknown = 3,
     /// Committed, and a live node does not serve it.
     Partial = 4,
-}
-
-pub fn keygen(options: Keygen) -> Result<Exit> {
-    let key = ClusterKey::generate();
-    match options.output {
-        None => say(key),
-        Some(path) => {
-            let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path);
-            file.and_then(|mut file| writeln!(file, "{key}"))
-                .with_context(|| format!("cannot create {}", path.display()))?;
-        }
-    }
-    Ok(Exit::Done)
 }
 
 pub fn validate(options: Validate) -> Result<Exit> {
@@ -68,7 +61,7 @@ pub fn validate(options: Validate) -> Result<Exit> {
 }
 
 pub async fn config(options: ShowConfig) -> Result<Exit> {
-    let (revision, text) = Admin::new(&options.remote.admin).config(options.stale).await?;
+    let (revision, text) = Admin::of(&options.remote)?.config(options.stale).await?;
     match options.remote.output.json {
         true => say_json(&json!({ "revision": revision, "config": text })),
         false => print(text),

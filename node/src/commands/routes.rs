@@ -70,7 +70,7 @@ fn matchers(rule: &Rule) -> Vec<String> {
 }
 
 pub async fn stats(Stats::Routes(options): Stats) -> Result<Exit> {
-    let stats: RouteStats = Admin::new(&options.admin).get("/admin/stats/routes").await?;
+    let stats: RouteStats = Admin::of(&options)?.get("/admin/stats/routes").await?;
     if options.output.json {
         say_json(&stats);
         return Ok(Exit::Done);

@@ -61,10 +61,8 @@ impl ConfigSource {
     /// Shows errors, and leaves warnings to `validate`.
     pub async fn load(&self) -> Result<Config> {
         let Some(path) = &self.config else {
-            let (revision, text) = Admin::new(&self.remote.admin)
-                .config(true)
-                .await
-                .context("there is no --config, so a node was asked")?;
+            let (revision, text) =
+                Admin::of(&self.remote)?.config(true).await.context("there is no --config, so a node was asked")?;
             return Ok(if revision == 0 {
                 Config::default()
             } else {

@@ -3,23 +3,33 @@
 use anyhow::Result;
 
 use super::{Admin, Exit};
-use crate::api::{ClusterStatus, NodeStatus, Role};
+use crate::api::{ClusterStatus, Health, NodeStatus, Role};
 use crate::cli::Remote;
-use crate::terminal::{print, say_json, table};
+use crate::terminal::{complain, count, print, say_json, table};
 
 pub async fn status(options: Remote) -> Result<Exit> {
-    let status = Admin::new(&options.admin).status().await?;
+    let status = match async { anyhow::Ok(Admin::of(&options)?.status().await?) }.await {
+        Ok(status) => status,
+        Err(error) => {
+            complain(format_args!("error: {error:#}"));
+            return Ok(Exit::Unknown);
+        }
+    };
     if options.output.json {
         say_json(&status)
     } else {
         print(describe(&status))
     }
-    Ok(Exit::Done)
+    Ok(match status.health {
+        Health::Healthy => Exit::Done,
+        Health::Degraded => Exit::Refused,
+        Health::Critical => Exit::Critical,
+    })
 }
 
 pub fn describe(status: &ClusterStatus) -> String {
     let members = || status.nodes.iter().filter(|node| node.role != Role::Waiting);
-    let serving = members().filter(|node| node.revision == Some(status.revision)).count();
+    let serving = status.serving;
     let summary = match (&status.waiting, &status.leader, status.revision) {
         (Some(waiting), ..) => format!("{} is {waiting}\n", status.node),
         (None, leader, revision) => {
@@ -28,7 +38,12 @@ pub fn describe(status: &ClusterStatus) -> String {
                 0 => "none yet; give the cluster one with `covey apply FILE`".into(),
                 _ => format!("{revision}, served by {serving} of {}", members().count()),
             };
-            format!("leader    {leader}\nrevision  {revision}\n")
+            let tolerance = match (&status.leader, status.failure_tolerance) {
+                (None, _) => "lost".into(),
+                (_, 0) => "cannot take another failure".into(),
+                (_, more) => format!("can take {}", count(more, "more failure")),
+            };
+            format!("leader    {leader}\nquorum    {tolerance}\nrevision  {revision}\n")
         }
     };
 

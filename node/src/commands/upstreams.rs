@@ -2,14 +2,14 @@
 
 use anyhow::Result;
 
-use super::apply::conclude;
+use super::apply::change;
 use super::{Admin, Exit};
 use crate::api::{TargetName, TargetState, Upstreams};
 use crate::cli::{Remote, TargetOrder};
 use crate::terminal::{print, say_json, table};
 
 pub async fn upstreams(options: Remote) -> Result<Exit> {
-    let status: Upstreams = Admin::new(&options.admin).get("/admin/upstreams").await?;
+    let status: Upstreams = Admin::of(&options)?.get("/admin/upstreams").await?;
     if options.output.json {
         say_json(&status)
     } else {
@@ -62,5 +62,5 @@ pub async fn target(order: TargetOrder) -> Result<Exit> {
         TargetOrder::Enable(target) => ("/admin/targets/enable", target),
     };
     let name = TargetName { upstream: target.upstream, address: target.address.to_string() };
-    Ok(conclude(Admin::new(&target.remote.admin).post(path, &name).await, target.remote.output.json))
+    change(&target.terms, http::Method::POST, path, serde_json::to_vec(&name)?.into(), Vec::new()).await
 }

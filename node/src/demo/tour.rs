@@ -70,7 +70,7 @@ pub async fn lead(stage: &mut Stage) -> Result<()> {
 
 async fn reroute(stage: &Stage, through: usize, upstream: &str) -> Result<()> {
     let started = Instant::now();
-    let applied = stage.nodes[through].admin().apply(stage.config(upstream).into(), None).await?;
+    let applied = stage.nodes[through].admin().apply(stage.config(upstream).into()).await?;
     say(format_args!(
         "   Every live node served revision {} within {} ms.\n",
         applied.revision,

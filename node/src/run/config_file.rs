@@ -9,7 +9,7 @@ use covey_config::Config;
 use covey_raft::{Revision, Standing};
 use tokio::time::sleep;
 
-use crate::cluster::{ChangeError, Cluster, config_entries};
+use crate::cluster::{ChangeError, Cluster, Order, config_entries};
 use crate::commands::Source;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
@@ -34,6 +34,10 @@ impl ConfigFile {
         }
     }
 
+    pub fn order(&self) -> Order {
+        Order::by(format!("--config on {}", self.cluster.name()))
+    }
+
     pub async fn reload(self) {
         let file = self.clone();
         if let Ok(Some(config)) = tokio::task::spawn_blocking(move || file.read_quietly()).await {
@@ -48,7 +52,7 @@ impl ConfigFile {
             if self.cluster.replica.standing() == Standing::Member
                 && let Ok(state) = self.cluster.replica.read().await
             {
-                if config_entries(&state).is_ok_and(|entries| entries == config.entries()) {
+                if config_entries(&state.entries).is_ok_and(|entries| entries == config.entries()) {
                     return;
                 }
                 if state.revision != Revision::NONE && !self.cluster.is_sole_member() {
@@ -57,10 +61,14 @@ impl ConfigFile {
                         "{path} differs from revision {revision}, which stays; to use it, run `covey apply {path}`"
                     );
                 }
-                match self.cluster.commit(config, Some(state.revision)).await {
+                match self.cluster.commit(&Order { expected: Some(state.revision), ..self.order() }, config).await {
                     Ok(committed) => return tracing::info!("{path} is now revision {}", committed.revision),
                     Err(ChangeError::Outdated { .. }) => {}
-                    Err(error @ ChangeError::UnknownSecret { .. }) => return tracing::error!("{path}: {error}"),
+                    Err(
+                        error @ (ChangeError::UnknownSecret { .. }
+                        | ChangeError::DiskFull { .. }
+                        | ChangeError::TooOld(_)),
+                    ) => return tracing::error!("{path}: {error}"),
                     Err(error) => tracing::warn!("{path}: {error}; trying again"),
                 }
             }

@@ -1,7 +1,7 @@
 //! The last revision that a node could serve, kept on disk for as long as it cannot serve the newest.
 
-use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
+use std::fs;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -20,14 +20,8 @@ impl LastGood {
     }
 
     pub fn save(&self, revision: Revision, config: &Config) -> Result<()> {
-        let draft = self.0.with_extension("new");
-        let write = || {
-            let mut file = File::create(&draft)?;
-            file.write_all(format!("{HEADER}{revision}\n{}", render(config.entries())).as_bytes())?;
-            file.sync_all()?;
-            fs::rename(&draft, &self.0)
-        };
-        write().with_context(|| {
+        let content = format!("{HEADER}{revision}\n{}", render(config.entries()));
+        crate::secret_file::replace(&self.0, content.as_bytes()).with_context(|| {
             format!("cannot write {}, so a restart would leave this node without a config", self.0.display())
         })
     }

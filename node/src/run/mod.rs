@@ -7,21 +7,20 @@ mod serving;
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail};
 use config_file::ConfigFile;
 use covey_discovery::Directory;
 use covey_proxy::Gateway;
-use covey_raft::Revision;
+use covey_raft::{Revision, Standing};
 use logging::Log;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use serving::Server;
-use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
 use crate::admin::{self, discovery_metrics};
 use crate::api::RolloutState;
-use crate::cli::{DEFAULT_ADMIN, Run};
+use crate::cli::Run;
 use crate::cluster::Cluster;
 use crate::commands::Exit;
 
@@ -36,7 +35,7 @@ pub async fn run(options: Run) -> Result<Exit> {
     }
 
     let mut tasks = JoinSet::new();
-    let admin_port = bind_admin(&options).await?;
+    let admin_port = admin::Port::bind(&options).await?;
     let cluster = Cluster::start(&options, &mut tasks).await?;
     tracing::info!(name = cluster.name(), id = %cluster.replica.id(), "covey {} has started", env!("CARGO_PKG_VERSION"));
     let directory = Arc::new(Directory::open(options.data_dir.as_deref()));
@@ -57,10 +56,11 @@ pub async fn run(options: Run) -> Result<Exit> {
     if let Some((file, config)) = file.clone().zip(first_config) {
         match options.cluster_addr {
             Some(_) => drop(tasks.spawn(async move { file.offer(&config).await })),
-            None => _ = cluster.commit(&config, None).await?,
+            None => _ = cluster.commit(&file.order(), &config).await?,
         }
     }
     tasks.spawn(server.follow());
+    tasks.spawn(withdraw_when_removed(cluster.clone(), gateway.clone()));
     if options.cluster_addr.is_none() {
         ensure_serving(&cluster).await?;
     }
@@ -81,12 +81,14 @@ pub async fn run(options: Run) -> Result<Exit> {
     }
     tracing::info!("shutting down: waiting for the requests in flight");
     tokio::select! {
-        cut_off = gateway.shut_down() => match cut_off {
+        (cut_off, ()) = async { tokio::join!(gateway.shut_down(), cluster.replica.resign()) } => match cut_off {
             0 => tracing::info!("stopped"),
             _ => tracing::warn!("stopped at the end of the grace period, with {cut_off} connections still open"),
         },
         () = signals.stop() => tracing::warn!("stopped at once by a second signal"),
     }
+    // It may have been elected again while its requests were finishing.
+    cluster.replica.resign().await;
     tasks.shutdown().await;
     cluster.replica.shutdown().await;
     Ok(Exit::Done)
@@ -105,24 +107,12 @@ async fn ensure_serving(cluster: &Cluster) -> Result<()> {
     Ok(())
 }
 
-async fn bind_admin(options: &Run) -> Result<Option<TcpListener>> {
-    let address = options.admin_addr.map_or_else(|| DEFAULT_ADMIN.parse(), Ok)?;
-    ensure!(
-        address.ip().is_loopback(),
-        "--admin-addr {address} is not on loopback, and whoever reaches the admin API controls the cluster"
-    );
-    match TcpListener::bind(address).await {
-        Ok(port) => {
-            tracing::info!("the admin API is on http://{address}");
-            Ok(Some(port))
-        }
-        // Prometheus often has this port, and a single node with a file needs no API.
-        Err(error) if options.admin_addr.is_none() && options.data_dir.is_none() => {
-            tracing::warn!(%error, "running without the admin API, as {address} is not free; choose another with --admin-addr");
-            Ok(None)
-        }
-        Err(error) => Err(error).with_context(|| format!("cannot serve the admin API on {address} (see --admin-addr)")),
+/// A removed node gets no more revisions, so it should get no more traffic.
+async fn withdraw_when_removed(cluster: Cluster, gateway: Arc<Gateway>) {
+    while cluster.replica.standing() != Standing::Removed {
+        tokio::time::sleep(covey_gossip::ROUND).await;
     }
+    gateway.withdraw();
 }
 
 fn stop_with_stdin() {

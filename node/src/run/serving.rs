@@ -125,7 +125,7 @@ impl Server {
 
     async fn serve_state(&mut self, state: Arc<State>, orders: Orders) -> Result<()> {
         let (revision, previous) = (state.revision, self.config.clone());
-        let parse = move || anyhow::Ok(Config::from_entries(config_entries(&state)?, &previous)?);
+        let parse = move || anyhow::Ok(Config::from_entries(config_entries(&state.entries)?, &previous)?);
         self.serve(revision, spawn_blocking(parse).await??, orders).await
     }
 

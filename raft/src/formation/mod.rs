@@ -65,9 +65,12 @@ impl Replica {
         self.begin_raft().await;
         loop {
             let standing = self.seek_admission().await;
-            let refused = matches!(standing, Standing::Refused(_));
-            self.0.standing.send_replace(standing);
-            sleep(if refused { 5 * TICK } else { TICK }).await;
+            self.0.standing.send_replace(standing.clone());
+            match standing {
+                Standing::Removed => return,
+                Standing::Refused(_) => sleep(5 * TICK).await,
+                _ => sleep(TICK).await,
+            }
         }
     }
 
@@ -123,6 +126,9 @@ impl Replica {
 
     /// A member without a leader asks too: it may have been replaced while it was away.
     async fn seek_admission(&self) -> Standing {
+        if self.state().expelled.contains(&self.id()) {
+            return Standing::Removed;
+        }
         let listed = self.metrics().membership_config.get_node(&self.id()).is_some();
         if listed && self.leader().is_some() {
             return Standing::Member;
@@ -134,6 +140,7 @@ impl Replica {
         let mut standing = if listed { Standing::Member } else { Standing::Joining };
         for (reply, node) in replies.into_iter().zip(&nodes) {
             match reply {
+                Ok(Reply::Expelled) => return Standing::Removed,
                 Err(CallError::Refused(reason)) => return Standing::Refused(format!("{} says: {reason}", node.name)),
                 Err(error) if !listed => standing = unreachable(&node.name, &error),
                 _ => {}

@@ -59,6 +59,8 @@ pub enum Standing {
         cause: String,
     },
     Refused(String),
+    /// By an operator, and for good.
+    Removed,
     Member,
 }
 
@@ -75,12 +77,13 @@ impl fmt::Display for Standing {
                 write!(f, "waiting: {name} has --bootstrap-expect {theirs}; give all new nodes the same number")
             }
             Self::Forming => f.write_str("waiting for the nodes in sight to agree on a new cluster"),
-            Self::Torn => f.write_str("waiting: the seeds lead to more than one cluster; point --join at one of them"),
+            Self::Torn => f.write_str("waiting: the seeds lead to more than one cluster; stop the nodes of the wrong one, or point --join elsewhere"),
             Self::Joining => f.write_str("waiting for the cluster's leader to admit this node"),
             Self::Unreachable { name, cause } => {
                 write!(f, "waiting to reach {name} by TCP ({cause}); check its --advertise and any firewall between")
             }
             Self::Refused(reason) => write!(f, "waiting: this node was turned away; {reason}"),
+            Self::Removed => f.write_str("removed from the cluster; stop it, or empty its data directory to join as a new node"),
             Self::Member => f.write_str("a member of the cluster"),
         }
     }

@@ -1,14 +1,17 @@
 //! The files of a data directory.
 //!
-//! The format stands in a text file of its own, so that a directory from a later version is refused before anything in
-//! it is opened for writing.
+//! Nothing in it is written to until its format is known and a copy of its database, in memory, has passed every check.
 
-use std::fs::{self, DirBuilder, File};
+use std::error::Error;
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use redb::{Builder, Database, DatabaseError};
+use redb::backends::InMemoryBackend;
+use redb::{Builder, Database, StorageBackend};
+
+use super::disk::Disk;
 
 const FORMAT_FILE: &str = "format";
 const FORMAT: &str = "covey data directory, format 1";
@@ -26,7 +29,7 @@ pub enum OpenError {
     UnknownFormat { path: PathBuf, found: String },
     #[error(
         "the data directory {} is damaged ({cause}); if the rest of the cluster is well, move it aside and start this \
-         node again, and it will rejoin",
+         node again, and it will rejoin; if not, use `covey recover` on another node or `covey snapshot restore`",
         path.display()
     )]
     Damaged { path: PathBuf, cause: String },
@@ -34,29 +37,81 @@ pub enum OpenError {
     Io { path: PathBuf, source: io::Error },
 }
 
-pub(super) fn open(path: &Path, builder: &Builder) -> Result<Database, OpenError> {
-    let io_error = |source| OpenError::Io { path: path.into(), source };
-    DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(io_error)?;
-    match fs::read(path.join(FORMAT_FILE)) {
-        Ok(found) if found.trim_ascii() == FORMAT.as_bytes() => {}
-        Ok(found) => {
+/// A directory that this process holds, and that has been found sound.
+pub(super) struct Directory {
+    pub path: PathBuf,
+    lock: File,
+}
+
+impl Directory {
+    /// Also gives the copy that was checked, unless there is no database yet.
+    pub fn inspect(path: &Path) -> Result<(Self, Option<Database>), OpenError> {
+        let io_error = |source| OpenError::Io { path: path.into(), source };
+        let lock = File::open(path).map_err(io_error)?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => OpenError::InUse { path: path.into() },
+            TryLockError::Error(error) => io_error(error),
+        })?;
+        if let Some(found) =
+            read(&path.join(FORMAT_FILE)).map_err(io_error)?.filter(|found| found.trim_ascii() != FORMAT.as_bytes())
+        {
             let found = String::from_utf8_lossy(found.trim_ascii()).chars().take(80).collect();
             return Err(OpenError::UnknownFormat { path: path.into(), found });
         }
-        Err(error) if error.kind() == io::ErrorKind::NotFound => write_format(path).map_err(io_error)?,
-        Err(error) => return Err(io_error(error)),
+        let bytes = read(&path.join(DATABASE_FILE)).map_err(io_error)?.filter(|bytes| !bytes.is_empty());
+        // Some damage makes redb panic.
+        let check = |bytes| std::panic::catch_unwind(move || checked_copy(bytes).map_err(|error| error.to_string()));
+        let copy = bytes.map(|bytes| check(bytes).unwrap_or(Err("its pages do not fit together".into()))).transpose();
+        Ok((Self { path: path.into(), lock }, copy.map_err(|cause| OpenError::Damaged { path: path.into(), cause })?))
     }
-    let database = builder.create(path.join(DATABASE_FILE)).map_err(|error| match error {
-        DatabaseError::DatabaseAlreadyOpen => OpenError::InUse { path: path.into() },
-        DatabaseError::Storage(redb::StorageError::Io(error)) if error.raw_os_error().is_some() => io_error(error),
-        other => OpenError::Damaged { path: path.into(), cause: other.to_string() },
-    })?;
-    // A synced file can still vanish in a power cut until the directories above it are synced too.
-    File::open(path).and_then(|directory| directory.sync_all()).map_err(io_error)?;
-    if let Ok(parent) = File::open(path.join("..")) {
-        parent.sync_all().map_err(io_error)?;
+
+    pub fn create(path: &Path) -> Result<Self, OpenError> {
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(path)
+            .map_err(|source| OpenError::Io { path: path.into(), source })?;
+        Ok(Self::inspect(path)?.0)
     }
+
+    pub fn open(self, builder: &Builder) -> io::Result<Database> {
+        if !self.path.join(FORMAT_FILE).exists() {
+            write_format(&self.path)?;
+        }
+        let mut options = File::options();
+        let file = options.read(true).write(true).create(true).mode(0o600).open(self.path.join(DATABASE_FILE))?;
+        // A synced file can still vanish in a power cut until the directories above it are synced too.
+        self.lock.sync_all()?;
+        if let Ok(parent) = File::open(self.path.join("..")) {
+            parent.sync_all()?;
+        }
+        builder.create_with_backend(Disk { file, _lock: self.lock }).map_err(io::Error::other)
+    }
+
+    /// Copies the database to a file beside it.
+    pub fn keep_copy(&self, name: &str) -> io::Result<()> {
+        fs::copy(self.path.join(DATABASE_FILE), self.path.join(name))?;
+        File::open(self.path.join(name))?.sync_all()
+    }
+}
+
+fn checked_copy(bytes: Vec<u8>) -> Result<Database, Box<dyn Error>> {
+    let memory = InMemoryBackend::new();
+    memory.set_len(bytes.len() as u64)?;
+    memory.write(0, &bytes)?;
+    drop(bytes);
+    let mut database = Database::builder().set_cache_size(super::CACHE_BYTES).create_with_backend(memory)?;
+    if !database.check_integrity()? {
+        return Err("a checksum is wrong".into());
+    }
+    super::read_everything(&database)?;
     Ok(database)
+}
+
+fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
+    fs::read(path)
+        .map(Some)
+        .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(None) } else { Err(error) })
 }
 
 fn write_format(path: &Path) -> io::Result<()> {

@@ -35,7 +35,7 @@ impl Machine {
     }
 
     fn publish(&self) {
-        if self.published.borrow().revision != self.ledger.state.revision {
+        if !Arc::ptr_eq(&self.published.borrow(), &self.ledger.state) {
             self.published.send_replace(self.ledger.state.clone());
         }
     }

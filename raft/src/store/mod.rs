@@ -4,8 +4,10 @@
 //! replays the log up to the last commit it knew of, which takes no quorum.
 
 mod directory;
+mod disk;
 mod log;
 mod machine;
+mod recovery;
 #[cfg(test)]
 mod tests;
 
@@ -18,9 +20,11 @@ use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bincode::{Decode, Encode};
+use directory::Directory;
 pub use directory::OpenError;
 pub(crate) use log::Log;
 pub(crate) use machine::Machine;
+pub use recovery::Recovery;
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 
 use crate::formation::Formation;
@@ -29,6 +33,9 @@ use crate::{codec, record};
 
 /// The database is read at start-up and for followers that lag, so it needs little cache.
 const CACHE_BYTES: usize = 2 << 20;
+
+/// What must stay free on the disk for a write to be accepted.
+const RESERVE_BYTES: u64 = 8 << 20;
 
 const LOG: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("log");
 const SLOTS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("slots");
@@ -56,13 +63,16 @@ pub struct Identity {
 pub struct Store {
     database: Arc<Database>,
     identity: Identity,
+    /// Absent in memory.
+    path: Option<Arc<Path>>,
 }
 
 impl Store {
     /// Opens or creates a data directory, and holds it against other processes. A new node is called `name_if_new`.
     pub fn open(path: &Path, name_if_new: &str) -> Result<Self, OpenError> {
-        let database = directory::open(path, Database::builder().set_cache_size(CACHE_BYTES))?;
-        Self::begin(database, name_if_new).map_err(|source| OpenError::Io { path: path.into(), source })
+        let opened = Directory::create(path)?.open(Database::builder().set_cache_size(CACHE_BYTES));
+        let store = opened.and_then(|database| Self::begin(database, name_if_new));
+        Ok(Self { path: Some(path.into()), ..store.map_err(|source| OpenError::Io { path: path.into(), source })? })
     }
 
     /// A store that ends with the process.
@@ -76,6 +86,16 @@ impl Store {
         &self.identity
     }
 
+    /// A write lands in the log, in a snapshot and in the history, and redb copies what it changes.
+    pub(crate) fn has_room_for(&self, bytes: usize) -> bool {
+        let disk = self
+            .path
+            .as_ref()
+            .and_then(|path| nix::sys::statvfs::statvfs(&**path).ok())
+            .filter(|disk| disk.blocks() > 0);
+        disk.is_none_or(|disk| disk.blocks_available() * disk.fragment_size() >= RESERVE_BYTES + 4 * bytes as u64)
+    }
+
     fn begin(database: Database, name: &str) -> io::Result<Self> {
         let identity = commit(&database, |transaction| {
             transaction.open_table(LOG)?;
@@ -87,7 +107,7 @@ impl Store {
             IDENTITY.put(transaction, &identity)?;
             Ok(identity)
         })?;
-        Ok(Self { database: Arc::new(database), identity })
+        Ok(Self { database: Arc::new(database), identity, path: None })
     }
 
     pub(crate) async fn get<T: Record>(&self, slot: Slot<T>) -> io::Result<Option<T>> {
@@ -119,11 +139,29 @@ fn commit<T>(database: &Database, write: impl FnOnce(&WriteTransaction) -> Resul
     let attempt = || {
         let mut transaction = database.begin_write()?;
         transaction.set_durability(redb::Durability::Immediate)?;
+        // Without this, damage to the last commit would pass for a torn write, and be rolled back without a word.
+        transaction.set_two_phase_commit(true);
         let result = write(&transaction)?;
         transaction.commit()?;
         Ok(result)
     };
     attempt().map_err(into_io)
+}
+
+/// Fails at any record that this version cannot read.
+fn read_everything(database: &Database) -> Result<(), redb::Error> {
+    let transaction = database.begin_read()?;
+    let slots = match transaction.open_table(SLOTS) {
+        // The first start was cut short.
+        Err(redb::TableError::TableDoesNotExist(_)) => return Ok(()),
+        slots => slots?,
+    };
+    let _ = (IDENTITY.get(&slots)?, VOTE.get(&slots)?, COMMITTED.get(&slots)?, PURGED.get(&slots)?);
+    let _ = (SNAPSHOT.get(&slots)?, SNAPSHOT_INDEX.get(&slots)?, FORMATION.get(&slots)?, ADDRESSES.get(&slots)?);
+    for row in transaction.open_table(LOG)?.iter()? {
+        codec::decode::<record::LogEntry>(row?.1.value())?;
+    }
+    Ok(())
 }
 
 fn into_io(error: redb::Error) -> io::Error {

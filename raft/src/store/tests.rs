@@ -5,7 +5,8 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::Revision;
-use crate::state::{Change, Command, Entry};
+use crate::change::Change;
+use crate::state::{Command, Entry, Note};
 use crate::types::{LogEntry, LogId, Types};
 
 struct OnDisk;
@@ -21,7 +22,11 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for OnDisk {
 fn log_entry(index: u64, text: &str) -> LogEntry {
     let change = Change::between(&[], &[Entry { kind: "route".into(), id: "r".into(), text: text.into() }]);
     let leader_id = crate::types::LeaderId { term: 2, node_id: 7.into() };
-    let command = Command::Change { id: 9, base: Revision(4), change };
+    let command = Command::Change {
+        note: Note { id: 9, author: "me".into(), action: "put".into(), time: 8 },
+        base: Revision(4),
+        change,
+    };
     LogEntry { log_id: LogId { leader_id, index }, payload: openraft::EntryPayload::Normal(command) }
 }
 
@@ -42,7 +47,7 @@ async fn a_batch_is_limited_in_bytes_and_never_empty() {
 #[test]
 fn format_1_of_a_log_entry_does_not_drift() {
     let record = record::LogEntry::from(log_entry(3, "text"));
-    let bytes = b"\x01\x02\x07\x03\x01\x00\x09\x04\x00\x01\x00\x05route\x01r\x04text";
+    let bytes = b"\x01\x02\x07\x03\x01\x00\x09\x02me\x03put\x08\x04\x00\x01\x00\x05route\x01r\x04text";
     assert_eq!(codec::encode(&record).unwrap(), bytes);
     assert_eq!(codec::decode::<record::LogEntry>(bytes).unwrap(), record);
     let later = codec::decode::<record::LogEntry>(b"\x02abc").unwrap_err();

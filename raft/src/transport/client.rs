@@ -120,13 +120,15 @@ impl Client {
         let mut book = self.book();
         let idle = book.idle.get_mut(&address)?;
         let is_open = |tcp: &TcpStream| tcp.try_read(&mut [0]).is_err_and(|e| e.kind() == io::ErrorKind::WouldBlock);
-        std::iter::from_fn(|| idle.pop()).map(|(stream, _)| stream).find(|stream| is_open(stream.get_ref().0))
+        let is_usable =
+            |stream: &TlsStream<TcpStream>| is_open(stream.get_ref().0) && self.tls.keys().admit(stream.get_ref().1);
+        std::iter::from_fn(|| idle.pop()).map(|(stream, _)| stream).find(is_usable)
     }
 
     async fn connect(&self, address: SocketAddr) -> Result<TlsStream<TcpStream>, CallError> {
         let tcp = TcpStream::connect(address).await.map_err(CallError::Unreachable)?;
         tcp.set_nodelay(true).map_err(CallError::Unreachable)?;
-        self.tls.connector.connect(address.ip().into(), tcp).await.map_err(|error| {
+        self.tls.keys().connector.connect(address.ip().into(), tcp).await.map_err(|error| {
             match error.get_ref().and_then(|cause| cause.downcast_ref::<rustls::Error>()) {
                 Some(cause) if *cause == tls::WRONG_KEY => CallError::WrongKey,
                 Some(_) => CallError::NotCovey(error),

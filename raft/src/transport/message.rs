@@ -45,12 +45,21 @@ pub(crate) enum Request {
     Report {
         until: Revision,
     },
-    // These three are for the leader.
+    // These five are for the leader.
     Join {
         name: String,
     },
     ReadIndex,
     Propose(Command),
+    Remove(NodeId),
+    /// Without a node, to the fittest.
+    HandOver(Option<NodeId>),
+    /// From the leader to every voter.
+    Succession {
+        vote: Vote,
+        heir: NodeId,
+        last: Option<LogId>,
+    },
 }
 
 #[derive(Debug, Encode, Decode)]
@@ -75,6 +84,12 @@ pub(crate) enum Reply {
     ReadIndex(u64),
     /// Absent when the leader lost track of the proposal, which may yet take effect.
     Proposed(Option<Outcome>),
+    /// The proposal had no effect.
+    DiskFull {
+        name: String,
+    },
+    Done,
+    Expelled,
 }
 
 #[derive(Debug, Encode, Decode)]

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
@@ -28,9 +29,11 @@ where
         while connections.try_join_next().is_some() {}
         match listener.accept().await {
             Ok((tcp, peer)) => {
-                let conversation = converse(tcp, tls.clone(), handshake, handle.clone());
+                let (conversation, refusals) =
+                    (converse(tcp, tls.clone(), handshake, handle.clone()), tls.refusals.clone());
                 connections.spawn(async move {
                     let Err(error) = conversation.await;
+                    refusals.fetch_add((error.kind() == io::ErrorKind::InvalidData).into(), Relaxed);
                     tracing::debug!(%peer, %error, "a cluster connection ended");
                 });
             }
@@ -47,10 +50,13 @@ async fn converse<F: Future<Output = Reply>>(
     handle: impl Fn(Envelope) -> F,
 ) -> io::Result<std::convert::Infallible> {
     tcp.set_nodelay(true)?;
-    let mut stream = timeout(HANDSHAKE_TIMEOUT, tls.acceptor.accept(tcp)).await??;
+    let mut stream = timeout(HANDSHAKE_TIMEOUT, tls.keys().acceptor.accept(tcp)).await??;
     drop(handshake);
     loop {
         let record = timeout(IDLE_TIMEOUT, read_frame(&mut stream)).await??;
+        if !tls.keys().admit(stream.get_ref().1) {
+            return Err(io::Error::other("its key has been retired"));
+        }
         let reply = match codec::decode(&record) {
             Ok(envelope) => handle(envelope).await,
             Err(error) => Reply::Refused(format!("it cannot read the request: {error}")),

@@ -21,6 +21,8 @@ const ASK_EVERY: Duration = Duration::from_millis(10);
 pub(super) struct Choice<'a> {
     call: &'a Call<'a>,
     upstream: &'a Upstream,
+    /// The value of the sticky cookie that the client sent, if that is a good one.
+    cookie: Option<&'a [u8]>,
     wish: Wish<'static>,
     tried: Vec<usize>,
 }
@@ -41,8 +43,9 @@ impl<'a> Choice<'a> {
             _ => None,
         };
         let cookies = balancing.sticky.iter().flat_map(|sticky| keys::cookies(&call.request.fields, &sticky.name));
-        let sticky = cookies.into_iter().find_map(|value| upstream.balancer.target_of_cookie(value));
-        Self { call, upstream, wish: Wish { breaker: *breaker, key, sticky, excluded: &[] }, tried: Vec::new() }
+        let (sticky, cookie) =
+            cookies.into_iter().find_map(|value| Some((upstream.balancer.target_of_cookie(value)?, value))).unzip();
+        Self { call, upstream, cookie, wish: Wish { breaker: *breaker, key, sticky, excluded: &[] }, tried: Vec::new() }
     }
 
     /// With the time at which it was granted.
@@ -73,7 +76,10 @@ impl<'a> Choice<'a> {
 
     /// The cookie to set, unless the client has the right one.
     pub fn cookie_for(&self, target: usize) -> Option<&str> {
-        self.upstream.balancer.cookie_for(target).filter(|_| self.wish.sticky != Some(target))
+        self.upstream
+            .balancer
+            .cookie_for(target)
+            .filter(|header| self.cookie.is_none_or(|sent| memchr::memmem::find(header.as_bytes(), sent).is_none()))
     }
 
     fn has_target(&self, excluded: &[usize], now: Instant) -> bool {

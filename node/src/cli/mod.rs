@@ -1,13 +1,16 @@
 //! The command line. Every flag can also be given as a `COVEY_*` variable.
 
+mod run;
+pub mod upkeep;
+
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
-use covey_config::{LogFormat, LogLevel};
 use covey_gossip::Seed;
 use http::{HeaderName, Method};
+pub use run::Run;
 
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:9090";
 
@@ -46,67 +49,42 @@ pub enum Command {
     /// Print another gateway's config as KDL
     #[command(subcommand)]
     Import(Import),
+    /// Show what a config file would change, entry by entry
+    Plan(upkeep::Plan),
     /// Make a config file the cluster's config
     #[command(after_help = "Exit status: 0 done, 1 refused, 2 bad usage, 3 outcome unknown, \
         4 committed but a live node does not serve it.")]
-    Apply(Apply),
+    Apply(upkeep::Apply),
     /// Print the cluster's config
     Config(ShowConfig),
+    /// Show who changed what, and when
+    History(upkeep::History),
+    /// Make an earlier config the newest revision
+    Rollback(upkeep::Rollback),
     /// Show the leader and each node
+    #[command(
+        after_help = "Exit status: 0 healthy, 1 a node is down or behind, 2 no leader, 3 the node does not answer."
+    )]
     Status(Remote),
     /// Show each target's state, and what each node makes of it
     Upstreams(Remote),
     /// Take a target out of service on every node, or put it back
     #[command(subcommand)]
     Target(TargetOrder),
-}
-
-#[derive(Args)]
-pub struct Run {
-    /// The config of a single node, or the first revision of a cluster
-    #[arg(long, short, env = "COVEY_CONFIG", value_name = "FILE", required_unless_present = "data_dir")]
-    pub config: Option<PathBuf>,
-    /// This node's name, unique in its cluster [default: the host name]
-    #[arg(long, env = "COVEY_NAME", value_parser = node_name)]
-    pub name: Option<String>,
-    /// Where this node keeps its identity and the replicated config
-    #[arg(long, env = "COVEY_DATA_DIR", value_name = "DIR")]
-    pub data_dir: Option<PathBuf>,
-    /// The cluster key, from `covey keygen`
-    #[arg(long, env = "COVEY_KEY_FILE", value_name = "FILE", requires = "cluster_addr")]
-    pub key_file: Option<PathBuf>,
-    /// Where to listen for other nodes: TCP for Raft and UDP for gossip
-    #[arg(long, env = "COVEY_CLUSTER_ADDR", value_name = "IP:PORT", requires_all = ["key_file", "data_dir"], value_parser = address)]
-    pub cluster_addr: Option<SocketAddr>,
-    /// Where other nodes reach this one [default: --cluster-addr]
-    #[arg(long, env = "COVEY_ADVERTISE", value_name = "IP:PORT", requires = "cluster_addr", value_parser = address)]
-    pub advertise: Option<SocketAddr>,
-    /// Addresses or DNS names of nodes, which may include this one
-    #[arg(long, env = "COVEY_JOIN", value_name = "HOST:PORT", value_delimiter = ',', requires = "cluster_addr")]
-    pub join: Vec<Seed>,
-    /// Form a new cluster once this many new nodes see each other and no existing cluster
-    #[arg(long, env = "COVEY_BOOTSTRAP_EXPECT", value_name = "N", requires = "cluster_addr")]
-    #[arg(value_parser = clap::value_parser!(u8).range(1..))]
-    pub bootstrap_expect: Option<u8>,
-    /// Where to serve the admin API [default: 127.0.0.1:9090]
-    #[arg(long, env = "COVEY_ADMIN_ADDR", value_name = "IP:PORT", value_parser = address)]
-    pub admin_addr: Option<SocketAddr>,
-    /// Move a listener to another address, on this node only
-    #[arg(long, env = "COVEY_LISTEN", value_name = "ID=IP:PORT", value_delimiter = ',', value_parser = moved_listener)]
-    pub listen: Vec<(String, SocketAddr)>,
-    /// Compact the Raft log after this many entries
-    #[arg(long, env = "COVEY_SNAPSHOT_EVERY", value_name = "N", default_value_t = 256)]
-    #[arg(value_parser = clap::value_parser!(u64).range(4..=1_000_000))]
-    pub snapshot_every: u64,
-    /// How much this node says on standard error [default: as the config says, or info]
-    #[arg(long, env = "COVEY_LOG_LEVEL", value_name = "LEVEL", value_parser = one_of(&LogLevel::NAMES), ignore_case = true)]
-    pub log_level: Option<LogLevel>,
-    /// [default: as the config says, or text]
-    #[arg(long, env = "COVEY_LOG_FORMAT", value_name = "FORMAT", value_parser = one_of(&LogFormat::NAMES), ignore_case = true)]
-    pub log_format: Option<LogFormat>,
-    /// Stop when standard input closes, so that a node cannot outlive the program that started it
-    #[arg(long, env = "COVEY_STOP_WITH_STDIN", hide = true, value_parser = BoolishValueParser::new())]
-    pub stop_with_stdin: bool,
+    /// Change who belongs to the cluster
+    #[command(subcommand)]
+    Member(upkeep::Member),
+    /// Change who leads it
+    #[command(subcommand)]
+    Leader(upkeep::Leader),
+    /// Back the config up, or restore it
+    #[command(subcommand)]
+    Snapshot(upkeep::Snapshot),
+    /// Make a new cluster from one stopped node, when the quorum is lost for good
+    Recover(upkeep::Recover),
+    /// Change the cluster key or the cookie key
+    #[command(subcommand)]
+    Key(upkeep::Key),
 }
 
 #[derive(Args)]
@@ -188,7 +166,7 @@ pub struct Target {
     /// HOST:PORT, as the config has it
     pub address: covey_config::Address,
     #[command(flatten)]
-    pub remote: Remote,
+    pub terms: upkeep::Terms,
 }
 
 #[derive(Subcommand)]
@@ -212,17 +190,6 @@ pub enum Import {
 }
 
 #[derive(Args)]
-pub struct Apply {
-    /// A KDL file, or - for standard input
-    pub file: PathBuf,
-    /// Refuse unless the cluster is at this revision
-    #[arg(long, env = "COVEY_IF_REVISION", value_name = "N")]
-    pub if_revision: Option<u64>,
-    #[command(flatten)]
-    pub remote: Remote,
-}
-
-#[derive(Args)]
 pub struct ShowConfig {
     /// Print what the node has, without asking the leader whether that is current
     #[arg(long, env = "COVEY_STALE", value_parser = BoolishValueParser::new())]
@@ -234,9 +201,15 @@ pub struct ShowConfig {
 /// For commands that talk to a node.
 #[derive(Args)]
 pub struct Remote {
-    /// The admin address of any node
+    /// The admin address of any node, after https:// if it has TLS
     #[arg(long, env = "COVEY_ADMIN", value_name = "IP:PORT", default_value = DEFAULT_ADMIN, value_parser = admin_host)]
     pub admin: String,
+    /// The admin token, if the node has one
+    #[arg(long, env = "COVEY_TOKEN_FILE", value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+    /// The authority of the node's certificate, which implies https [default: the system's]
+    #[arg(long, env = "COVEY_CA_CERT", value_name = "FILE")]
+    pub ca_cert: Option<PathBuf>,
     #[command(flatten)]
     pub output: Output,
 }
@@ -283,8 +256,11 @@ fn one_of<T: Copy + Send + Sync + 'static>(names: &'static [(&'static str, T)]) 
 }
 
 fn admin_host(text: &str) -> Result<String, &'static str> {
-    let host = text.strip_prefix("http://").unwrap_or(text).trim_end_matches('/');
-    host.parse::<Seed>().map(|host| host.to_string()).map_err(|_| "expected a host and a port, such as 127.0.0.1:9090")
+    let (scheme, host) =
+        text.strip_prefix("https://").map_or(("", text.trim_start_matches("http://")), |host| ("https://", host));
+    let host =
+        host.trim_end_matches('/').parse::<Seed>().map_err(|_| "expected a host and a port, such as 127.0.0.1:9090")?;
+    Ok(format!("{scheme}{host}"))
 }
 
 #[cfg(test)]
@@ -297,7 +273,9 @@ mod tests {
     fn every_flag_has_a_variable_named_after_it() {
         Cli::command().debug_assert();
         let root = Cli::command();
-        for command in root.get_subcommands().flat_map(|command| command.get_subcommands().chain([command])) {
+        let mut commands = vec![&root];
+        while let Some(command) = commands.pop() {
+            commands.extend(command.get_subcommands());
             for (flag, argument) in
                 command.get_arguments().filter_map(|argument| Some((argument.get_long()?, argument)))
             {

@@ -1,10 +1,15 @@
 //! Who belongs to the cluster. Only the leader changes that, one step at a time, through the log.
 
+mod orders;
+mod steward;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use openraft::{ChangeMembers, Instant as _};
+pub use orders::MembershipError;
+use steward::{Attendance, Steward};
 use tokio::time::{sleep, timeout};
 
 use crate::ids::NodeId;
@@ -15,6 +20,8 @@ use crate::types::{Metrics, Profile};
 
 /// More voters would slow each write and add little safety. Further nodes are learners: they serve like any other.
 pub const MAX_VOTERS: usize = 5;
+/// A node that is this many entries behind is only busy.
+const MAX_LAG: u64 = 16;
 const TICK: Duration = Duration::from_millis(200);
 
 /// A node that the cluster replicates to.
@@ -58,10 +65,7 @@ impl Replica {
             }
             // A node that lost its data directory comes back under its old name and a new id.
             tracing::warn!(name, old_id = %namesake.id, new_id = %id, "replacing a silent member with its namesake");
-            let old = BTreeSet::from([namesake.id]);
-            let removal =
-                if namesake.voter { ChangeMembers::RemoveVoters(old) } else { ChangeMembers::RemoveNodes(old) };
-            if self.0.raft.change_membership(removal, false).await.is_err() {
+            if !self.strike_off(namesake).await {
                 return Reply::NotLeader;
             }
         }
@@ -74,12 +78,12 @@ impl Replica {
 
     async fn is_running(&self, id: NodeId) -> bool {
         let seen = self.0.surroundings.borrow().nodes.iter().any(|node| node.id == id);
-        seen || self.call(id, Request::Hello, LEASE).await.is_ok()
+        seen || self.0.peers.call(id, Request::Hello, LEASE).await.is_ok()
     }
 
-    /// Keeps the members' addresses on disk and, on the leader, promotes learners.
-    pub(crate) async fn tend_members(self) {
-        let mut saved = BTreeMap::new();
+    /// Keeps the members' addresses on disk and, on the leader, the voters what they should be.
+    pub(crate) async fn tend_members(self, replace_after: Duration) {
+        let (mut saved, mut steward) = (BTreeMap::new(), Steward::new(replace_after));
         loop {
             sleep(TICK).await;
             let addresses = self.members().into_iter().filter_map(|member| Some((member.id, member.address?)));
@@ -90,31 +94,50 @@ impl Replica {
             self.0.peers.client.iter().for_each(|client| client.close_idle());
 
             let _exclusive = self.0.membership_change.lock().await;
-            if let Some(voters) = next_voters(&self.metrics()).filter(|_| self.leader() == Some(self.id())) {
-                let count = voters.len();
+            if self.leader() != Some(self.id()) {
+                steward = Steward::new(replace_after);
+                continue;
+            }
+            let metrics = self.metrics();
+            let (membership, expelled) = (metrics.membership_config.membership(), self.state().expelled.clone());
+            let voters = match membership.get_joint_config().as_slice() {
+                // An earlier leader fell in the middle of a change.
+                [_, goal] => Some(goal.clone()),
+                _ => steward.next_voters(&self.attendance(&metrics), Instant::now()),
+            };
+            if let Some(voters) = voters {
                 let change = self.0.raft.change_membership(ChangeMembers::ReplaceAllVoters(voters), true);
                 if let Ok(Ok(_)) = timeout(4 * LEASE, change).await {
-                    tracing::info!("the cluster now has {count} voters");
+                    let voters = self.members().into_iter().filter(|member| member.voter).map(|member| member.name);
+                    tracing::info!("the voters are now {}", voters.collect::<Vec<_>>().join(", "));
                 }
+            } else if let Some(member) = self.members().iter().find(|member| expelled.contains(&member.id)) {
+                let _ = timeout(4 * LEASE, self.strike_off(member)).await;
             }
         }
     }
-}
 
-/// The voters to change to, if a change is due.
-fn next_voters(metrics: &Metrics) -> Option<BTreeSet<NodeId>> {
-    let membership = metrics.membership_config.membership();
-    let mut voters = match membership.get_joint_config().as_slice() {
-        [voters] if voters.len() < MAX_VOTERS => voters.clone(),
-        // An earlier leader fell in the middle of a change.
-        [_, goal] => return Some(goal.clone()),
-        _ => return None,
-    };
-    let caught_up = |id: &NodeId| {
-        let matched = metrics.replication.as_ref().and_then(|all| *all.get(id)?);
-        let answered = metrics.heartbeat.as_ref().and_then(|all| *all.get(id)?);
-        matched >= metrics.last_applied && answered.is_some_and(|at| at.elapsed() < LEASE / 2)
-    };
-    voters.insert(membership.learner_ids().find(caught_up)?);
-    Some(voters)
+    /// Whether it is done.
+    async fn strike_off(&self, member: &Member) -> bool {
+        let ids = BTreeSet::from([member.id]);
+        let removal = if member.voter { ChangeMembers::RemoveVoters(ids) } else { ChangeMembers::RemoveNodes(ids) };
+        self.0.raft.change_membership(removal, false).await.is_ok()
+    }
+
+    fn attendance(&self, metrics: &Metrics) -> Vec<Attendance> {
+        let (voters, state) = (BTreeSet::from_iter(metrics.membership_config.voter_ids()), self.state());
+        let attend = |&id: &NodeId| {
+            let matched = metrics.replication.as_ref().and_then(|all| *all.get(&id)?);
+            let answered = metrics.heartbeat.as_ref().and_then(|all| *all.get(&id)?);
+            let lag = metrics.last_applied.map_or(0, |id| id.index).checked_sub(matched.map_or(0, |id| id.index));
+            let is_present = id == self.id() || answered.is_some_and(|at| at.elapsed() < LEASE);
+            let is_close = id == self.id() || matched.is_some() && lag.is_none_or(|lag| lag <= MAX_LAG);
+            Attendance {
+                id,
+                is_voter: voters.contains(&id),
+                is_well: is_present && is_close && !state.expelled.contains(&id),
+            }
+        };
+        metrics.membership_config.nodes().map(|(id, _)| attend(id)).collect()
+    }
 }
