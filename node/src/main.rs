@@ -7,6 +7,7 @@ mod cluster;
 mod commands;
 mod demo;
 mod key;
+mod planted;
 mod run;
 mod secret_file;
 mod snapshot;

@@ -13,6 +13,7 @@ use super::{Refusal, flag};
 use crate::api::Problem;
 use crate::cluster::{ChangeError, Cluster, config_entries, secrets};
 use crate::commands::with_routing_warnings;
+use crate::planted::planted;
 
 pub(super) async fn read(State(cluster): State<Cluster>, query: RawQuery) -> Result<Response, Refusal> {
     let state = current(&cluster, &query).await?;
@@ -60,6 +61,7 @@ pub(super) fn parse(body: &[u8]) -> Result<Document, ChangeError> {
 
 /// Linearizable, unless the query has `stale`.
 pub(super) async fn current(cluster: &Cluster, query: &RawQuery) -> Result<Arc<covey_raft::State>, Refusal> {
+    planted!("stale-reads", { return Ok(cluster.replica.state()) });
     let no_quorum = |error| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "no_quorum", error);
     if flag(query, "stale") { Ok(cluster.replica.state()) } else { cluster.replica.read().await.map_err(no_quorum) }
 }

@@ -8,6 +8,7 @@ use tokio::task::block_in_place;
 use tokio::time::{Instant, sleep};
 
 use super::{Cluster, config_entries, records, secrets};
+use crate::planted::planted;
 use crate::snapshot::Snapshot;
 
 /// How long a writer that names no revision goes on losing to others.
@@ -62,6 +63,13 @@ impl Order {
 impl Cluster {
     /// Makes `config`, which is valid, the newest revision.
     pub async fn commit(&self, order: &Order, config: &Config) -> Result<Committed, ChangeError> {
+        planted!("early-acknowledgement", {
+            let (replica, base) = (self.replica.clone(), self.replica.read().await.map_err(ChangeError::NoQuorum)?);
+            let (entries, revision) = (records::with_config(&base, config)?, Revision(base.revision.0 + 1));
+            let note = Note { id: order.id, author: order.author.clone(), ..Note::default() };
+            tokio::spawn(async move { replica.write(&base, &entries, note).await });
+            return Ok(Committed { revision, changed: true });
+        });
         self.change(order, "apply", |base| records::with_config(base, config)).await
     }
 

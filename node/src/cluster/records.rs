@@ -9,6 +9,7 @@ use covey_raft::State;
 
 use super::{ChangeError, secrets};
 use crate::key::ClusterKey;
+use crate::planted::planted;
 
 /// The kinds carry the version of their format. This one's text is a key, as hex, and its id is one of the three below.
 const COOKIE_KEY: &str = "cookie-key.1";
@@ -34,6 +35,7 @@ pub fn orders(state: &State) -> Orders {
             _ => orders.other_cookie_keys.push(entry.text.as_bytes().into()),
         }
     }
+    planted!("cookie-key-per-node", { orders.cookie_key = std::process::id().to_le_bytes().into() });
     for entry in of_kind(state, DRAIN) {
         if let Some((upstream, address)) = drained(entry) {
             orders.drained.entry(upstream.into()).or_default().push((address, entry.text.parse().unwrap_or(0)));

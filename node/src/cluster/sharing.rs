@@ -10,6 +10,7 @@ use covey_proxy::Gateway;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Cluster;
+use crate::planted::planted;
 
 /// The Unix time, in milliseconds, from which a node counts the times in its report.
 const EPOCH: &str = "epoch";
@@ -89,6 +90,11 @@ impl Inbox {
         let mut peers = Peers::new(list, live.partition_point(|peer| peer.id < own_id), names.len() - live.len());
 
         let mut known = std::mem::take(&mut self.0);
+        planted!("counting-dead-nodes", {
+            let is_dead = |run: u64| !live.is_empty() && live.iter().all(|peer| incarnation(peer) != run);
+            known.iter().filter(|((run, _), _)| is_dead(*run)).for_each(|(_, page)| peers.hear(0, &page.1));
+            self.0.extend(known.clone());
+        });
         for (position, peer) in live.into_iter().enumerate() {
             for (key, value) in
                 peer.values.iter().filter(|(key, value)| key.starts_with(wire::KEY_PREFIX) && !value.is_empty())

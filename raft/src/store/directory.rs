@@ -95,7 +95,7 @@ impl Directory {
     }
 }
 
-fn checked_copy(bytes: Vec<u8>) -> Result<Database, Box<dyn Error>> {
+pub(super) fn checked_copy(bytes: Vec<u8>) -> Result<Database, Box<dyn Error>> {
     let memory = InMemoryBackend::new();
     memory.set_len(bytes.len() as u64)?;
     memory.write(0, &bytes)?;

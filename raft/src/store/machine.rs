@@ -98,6 +98,7 @@ impl RaftStateMachine<Types> for Machine {
         let snapshot = Snapshot { meta: meta.clone(), snapshot: ledger };
         self.save_unless_older(&snapshot).await?;
         (self.meta, self.ledger) = (snapshot.meta, snapshot.snapshot);
+        tracing::info!("caught up by snapshot, to revision {}", self.ledger.state.revision);
         self.publish();
         Ok(())
     }

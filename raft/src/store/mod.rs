@@ -7,6 +7,8 @@ mod directory;
 mod disk;
 mod log;
 mod machine;
+#[cfg(test)]
+mod power_cut;
 mod recovery;
 #[cfg(test)]
 mod tests;

@@ -19,7 +19,7 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for OnDisk {
     }
 }
 
-fn log_entry(index: u64, text: &str) -> LogEntry {
+pub(super) fn log_entry(index: u64, text: &str) -> LogEntry {
     let change = Change::between(&[], &[Entry { kind: "route".into(), id: "r".into(), text: text.into() }]);
     let leader_id = crate::types::LeaderId { term: 2, node_id: 7.into() };
     let command = Command::Change {

@@ -67,7 +67,17 @@ impl Backend {
     where
         F: Future<Output = Response<Body>> + Send + 'static,
     {
-        Self::start(free_address(), Arc::default(), Arc::new(move |request| handle(request).boxed())).await
+        Self::streaming_at(free_address(), handle).await
+    }
+
+    pub async fn streaming_at<F>(
+        address: SocketAddr,
+        handle: impl Fn(Request<Incoming>) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Response<Body>> + Send + 'static,
+    {
+        Self::start(address, Arc::default(), Arc::new(move |request| handle(request).boxed())).await
     }
 
     pub fn with_tls(self, config: ServerConfig) -> Self {
@@ -125,6 +135,7 @@ impl Backend {
             let mut connections = JoinSet::new();
             while let Ok((tcp, _)) = listener.accept().await {
                 let (state, handler, tls) = (state.clone(), handler.clone(), state.tls.lock().unwrap().clone());
+                while connections.try_join_next().is_some() {}
                 state.accepted.fetch_add(1, SeqCst);
                 let _ = tcp.set_nodelay(true);
                 connections.spawn(async move {
