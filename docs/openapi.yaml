@@ -5,6 +5,22 @@ info:
   description: Fields are only ever added. Every property is present, unless its object lists those that are required.
 security: [{ token: [] }, {}]
 paths:
+  /:
+    get:
+      summary: The dashboard
+      security: []
+      responses:
+        "200": { $ref: "#/components/responses/File" }
+        default: { $ref: "#/components/responses/Error" }
+  /dashboard/{file}:
+    get:
+      summary: Its scripts and its style
+      security: []
+      parameters:
+        - { name: file, in: path, required: true, schema: { type: string } }
+      responses:
+        "200": { $ref: "#/components/responses/File" }
+        default: { $ref: "#/components/responses/Error" }
   /-/health:
     get:
       summary: 200 while the process runs
@@ -49,6 +65,21 @@ paths:
       summary: Each target, as each node sees it. It needs no quorum
       responses:
         "200": { $ref: "#/components/responses/Upstreams" }
+        default: { $ref: "#/components/responses/Error" }
+  /admin/overview:
+    get:
+      summary: Each node's account of itself, and the last two minutes of traffic. It needs no quorum
+      parameters:
+        - { name: routes, in: query, description: Only routes whose ids contain this, schema: { type: string } }
+      responses:
+        "200": { $ref: "#/components/responses/Overview" }
+        default: { $ref: "#/components/responses/Error" }
+  /admin/route-test:
+    post:
+      summary: Which route a request would take on this node
+      requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/Probe" } } } }
+      responses:
+        "200": { $ref: "#/components/responses/RouteTest" }
         default: { $ref: "#/components/responses/Error" }
   /admin/stats/routes:
     get:
@@ -116,6 +147,7 @@ paths:
       parameters:
         - { $ref: "#/components/parameters/Stale" }
         - { name: limit, in: query, description: 20 by default, schema: { type: integer } }
+        - { name: changes, in: query, description: At most so many of each revision, schema: { type: integer } }
         - { name: diff, in: query, description: With the lines that changed, schema: { type: boolean } }
       responses:
         "200": { $ref: "#/components/responses/History" }
@@ -202,6 +234,13 @@ components:
     Target: { content: { application/json: { schema: { type: object, properties: { upstream: { type: string }, address: { type: string } } } } } }
   responses:
     Text: { description: Text, content: { text/plain: { schema: { type: string } } } }
+    File: { description: For a browser, content: { text/html: { schema: { type: string } }, text/css: { schema: { type: string } }, text/javascript: { schema: { type: string } } } }
+    Overview:
+      description: What the dashboard shows
+      content: { application/json: { schema: { $ref: "#/components/schemas/Overview" } } }
+    RouteTest:
+      description: The route, and what became of each
+      content: { application/json: { schema: { $ref: "#/components/schemas/RouteTest" } } }
     Page:
       description: A few facts for people
       content: { application/json: { schema: { type: object, additionalProperties: { type: [string, integer] } } } }
@@ -326,6 +365,62 @@ components:
         reason: { type: [string, "null"] }
         since: { type: [string, "null"] }
         connections: { type: integer }
+    Overview:
+      type: object
+      properties:
+        time: { type: string }
+        cluster: { $ref: "#/components/schemas/Cluster" }
+        nodes: { type: object, additionalProperties: { $ref: "#/components/schemas/Glance" } }
+        step_seconds: { type: integer }
+        traffic: { $ref: "#/components/schemas/Series" }
+        routes: { type: array, items: { type: object, properties: { id: { type: string }, traffic: { $ref: "#/components/schemas/Series" } } } }
+        matching_routes: { type: integer }
+    Glance:
+      type: object
+      properties:
+        version: { type: string }
+        reaches: { type: array, items: { type: string } }
+        hears: { type: array, items: { type: string } }
+        connections: { type: integer }
+        traffic: { $ref: "#/components/schemas/Series" }
+        certificates: { type: array, items: { type: object, properties: { owner: { type: string }, file: { type: string }, expires: { type: string } } } }
+        events: { type: array, items: { type: object, properties: { time: { type: string }, level: { type: string }, text: { type: string } } } }
+    Series:
+      description: A value for each step, the oldest first. `seconds` is the sum of the requests' durations
+      type: object
+      properties:
+        requests: { type: array, items: { type: integer } }
+        errors: { type: array, items: { type: integer } }
+        seconds: { type: array, items: { type: number } }
+    Probe:
+      type: object
+      required: [path]
+      properties:
+        method: { type: string }
+        host: { type: string }
+        path: { type: string }
+        headers: { type: array, items: { type: string, description: "NAME: VALUE" } }
+        listener: { type: string }
+        sni: { type: string }
+        client_ip: { type: string }
+    RouteTest:
+      type: object
+      properties:
+        route: { type: [string, "null"] }
+        priority: { type: [integer, "null"] }
+        specificity: { type: [integer, "null"] }
+        upstream: { type: [string, "null"] }
+        upstream_path: { type: [string, "null"] }
+        default: { type: boolean }
+        evaluated: { type: array, items: { $ref: "#/components/schemas/Evaluated" } }
+    Evaluated:
+      type: object
+      properties:
+        route: { type: string }
+        priority: { type: integer }
+        specificity: { type: integer }
+        result: { type: string, enum: [matched, failed, not_evaluated] }
+        failed: { type: array, items: { type: string } }
     RouteStats:
       type: object
       properties:

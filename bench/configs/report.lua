@@ -1,6 +1,5 @@
--- Makes wrk end with one line for programs: requests, microseconds, failures, p99 in microseconds.
-function done(summary, latency)
+-- Makes wrk end with one line for programs: requests, microseconds, failures.
+function done(summary)
     local e = summary.errors
-    local failures = e.connect + e.read + e.write + e.status + e.timeout
-    io.write(string.format("%d %d %d %d\n", summary.requests, summary.duration, failures, latency:percentile(99)))
+    io.write(string.format("%d %d %d\n", summary.requests, summary.duration, e.connect + e.read + e.write + e.status + e.timeout))
 end

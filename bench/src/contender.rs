@@ -2,33 +2,46 @@
 
 use std::fs;
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use covey_testkit::{Client, Cluster, Covey, Process, eventually, free_address, get, run};
+use clap::ValueEnum;
+use covey_testkit::{Authority, Client, Cluster, Covey, Identity, Node, Process, eventually, free_address, get, run};
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
+use tempfile::TempDir;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Contender {
+    #[value(skip)]
     Covey,
     Nginx,
+    #[value(name = "haproxy")]
     HaProxy,
+    Envoy,
+    Traefik,
 }
 
 /// The machine's part in a benchmark.
-pub struct Rig<'a> {
+pub struct Rig {
     pub covey: Covey,
-    pub folder: &'a Path,
     /// The proxy has this core to itself.
     pub proxy_core: usize,
     /// The load, the backend and Covey's other two nodes share this one.
     pub load_core: usize,
+    pub backend: SocketAddr,
+    _backend: Option<Process>,
+    /// ECDSA P-256.
+    identity: Identity,
+    _authority: Authority,
+    folder: TempDir,
 }
 
 pub struct Running {
     pub address: SocketAddr,
+    /// With TLS.
+    pub secure: SocketAddr,
     processes: Processes,
 }
 
@@ -39,60 +52,70 @@ enum Processes {
 }
 
 impl Contender {
-    pub const ALL: [Self; 3] = [Self::Covey, Self::Nginx, Self::HaProxy];
-
     pub async fn version(self, covey: Covey) -> String {
         let (name, program, flag) = match self {
             Self::Covey => ("Covey", covey.0, "--version"),
             Self::Nginx => ("nginx", "nginx", "-v"),
             Self::HaProxy => ("HAProxy", "haproxy", "-v"),
+            Self::Envoy => ("Envoy", "envoy", "--version"),
+            Self::Traefik => ("Traefik", "traefik", "version"),
         };
         let mut command = Command::new(program);
         command.arg(flag);
         let output = run(command).await;
         let text = output.stdout + &output.stderr;
         let number =
-            text.split([' ', '/', '-', '\n']).find(|word| word.starts_with(|first: char| first.is_ascii_digit()));
+            text.split([' ', '/', '-', '\n']).find(|word| word.starts_with(char::is_numeric) && word.contains('.'));
         format!("{name} {}", number.unwrap_or_default())
     }
 }
 
-impl<'a> Rig<'a> {
-    pub fn new(covey: Covey, folder: &'a Path) -> Result<Self> {
+impl Rig {
+    pub async fn new(covey: Covey) -> Result<Self> {
         let allowed = sched_getaffinity(Pid::from_raw(0))?;
         let mut cores = (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true));
         let (proxy_core, load_core) = cores.next().zip(cores.next_back()).context("the benchmark needs two cores")?;
-        Ok(Self { covey, folder, proxy_core, load_core })
+        let (authority, folder, backend) = (Authority::generate(), tempfile::tempdir()?, free_address());
+        let identity = authority.issue("127.0.0.1");
+        let mut rig =
+            Self { covey, proxy_core, load_core, backend, _backend: None, identity, _authority: authority, folder };
+        fs::write(rig.path("large"), vec![b'x'; 1 << 20])?;
+        fs::write(rig.path("both.pem"), [fs::read(&rig.identity.cert)?, fs::read(&rig.identity.key)?].concat())?;
+        rig._backend = Some(rig.start_backend(backend).await?);
+        Ok(rig)
     }
 
-    pub async fn start_backend(&self) -> Result<Running> {
-        let address = free_address();
-        self.start_nginx(
-            self.load_core,
-            "backend.conf",
-            &fill(include_str!("../configs/backend.conf"), address, address),
-            address,
-        )
-        .await
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub async fn start_backend(&self, address: SocketAddr) -> Result<Process> {
+        let config = self.fill(include_str!("../configs/backend.conf"), [address; 2], false);
+        self.launch(self.load_core, "nginx -e stderr -p . -c backend.conf", &config, address).await
     }
 
     /// Also checks that it does the header work that all are meant to do.
-    pub async fn start(&self, contender: Contender, backend: SocketAddr) -> Result<Running> {
-        let address = free_address();
-        let config = |template| fill(template, address, backend);
+    pub async fn start(&self, contender: Contender, is_logged: bool) -> Result<Running> {
+        let [address, secure] = [free_address(), free_address()];
+        let (line, template) = match contender {
+            Contender::Covey => ("", include_str!("../configs/covey.kdl")),
+            Contender::Nginx => ("nginx -e stderr -p . -c nginx.conf", include_str!("../configs/nginx.conf")),
+            Contender::HaProxy => ("haproxy -db -f haproxy.cfg", include_str!("../configs/haproxy.cfg")),
+            Contender::Envoy => (
+                "envoy --concurrency 1 --disable-hot-restart -l error -c envoy.yaml",
+                include_str!("../configs/envoy.yaml"),
+            ),
+            Contender::Traefik => ("traefik --configFile traefik.yaml", include_str!("../configs/traefik.yaml")),
+        };
+        let config = self.fill(template, [address, secure], is_logged);
+        fs::write(self.path("access.log"), "")?;
         let running = match contender {
-            Contender::Covey => self.start_cluster(&config(include_str!("../configs/covey.kdl"))).await,
-            Contender::Nginx => {
-                self.start_nginx(self.proxy_core, "nginx.conf", &config(include_str!("../configs/nginx.conf")), address)
-                    .await?
-            }
-            Contender::HaProxy => {
-                let file = self.folder.join("haproxy.cfg");
-                fs::write(&file, config(include_str!("../configs/haproxy.cfg")))?;
-                let mut command = pinned(self.proxy_core, "haproxy");
-                command.arg("-db").arg("-f").arg(file);
-                self.launch(command, address).await
-            }
+            Contender::Covey => self.start_cluster(&config, secure).await,
+            _ => Running {
+                address,
+                secure,
+                processes: Processes::One(self.launch(self.proxy_core, line, &config, address).await?),
+            },
         };
         let reply = get(running.address, "/").await;
         let added =
@@ -104,41 +127,63 @@ impl<'a> Rig<'a> {
         Ok(running)
     }
 
-    async fn start_cluster(&self, config: &str) -> Running {
+    async fn start_cluster(&self, config: &str, secure: SocketAddr) -> Running {
         let mut cluster = Cluster::prepare(self.covey, 3).await;
-        for (node, core) in cluster.nodes.iter_mut().zip([self.proxy_core, self.load_core, self.load_core]) {
+        let places = [(self.proxy_core, secure), (self.load_core, free_address()), (self.load_core, free_address())];
+        for (node, (core, secure)) in cluster.nodes.iter_mut().zip(places) {
             node.wrapper = vec!["taskset".into(), "-c".into(), core.to_string()];
+            node.arguments.push(format!("--listen=https={secure}"));
             node.start();
         }
         cluster.nodes[cluster.leader().await].apply(config).await;
-        Running { address: cluster.nodes[0].http, processes: Processes::Cluster(cluster) }
+        Running { address: cluster.nodes[0].http, secure, processes: Processes::Cluster(cluster) }
     }
 
-    async fn start_nginx(&self, core: usize, name: &str, config: &str, address: SocketAddr) -> Result<Running> {
-        fs::write(self.folder.join(name), config)?;
-        let mut command = pinned(core, "nginx");
-        command.args(["-e", "stderr", "-c", name, "-p"]).arg(self.folder);
-        Ok(self.launch(command, address).await)
+    /// The last word of `line` is the file to put `config` in. HAProxy can log only to its output, so that is the log.
+    async fn launch(&self, core: usize, line: &str, config: &str, address: SocketAddr) -> Result<Process> {
+        fs::write(self.path(line.rsplit(' ').next().unwrap_or_default()), config)?;
+        let mut command = pinned(core, line);
+        command.current_dir(self.folder.path());
+        let process = Process::spawn(command, &self.path("access.log"));
+        let serves =
+            async || Client::try_h1(address).await?.try_get("/").await.ok().filter(|reply| reply.status == 200);
+        eventually("the server answers", serves).await;
+        Ok(process)
     }
 
-    async fn launch(&self, command: Command, address: SocketAddr) -> Running {
-        let process = Process::spawn(command, &self.folder.join("log"));
-        eventually("the server listens", async || Client::try_h1(address).await).await;
-        Running { address, processes: Processes::One(process) }
+    /// A line that starts with `@LOGGED@` or `@UNLOGGED@` is for that case only.
+    fn fill(&self, template: &str, [listen, secure]: [SocketAddr; 2], is_logged: bool) -> String {
+        let (kept, dropped) = if is_logged { ("@LOGGED@", "@UNLOGGED@") } else { ("@UNLOGGED@", "@LOGGED@") };
+        let mut text = template
+            .split_inclusive('\n')
+            .filter(|line| !line.starts_with(dropped))
+            .collect::<String>()
+            .replace(kept, "");
+        for (name, address) in [("LISTEN", listen), ("SECURE", secure), ("BACKEND", self.backend)] {
+            text = text
+                .replace(&format!("@{name}@"), &address.to_string())
+                .replace(&format!("@{name}_PORT@"), &address.port().to_string());
+        }
+        let (both, log) = (self.path("both.pem"), self.path("access.log"));
+        let files = [
+            ("@CERT@", &self.identity.cert),
+            ("@KEY@", &self.identity.key),
+            ("@CERT_AND_KEY@", &both),
+            ("@LOG@", &log),
+        ];
+        files.iter().fold(text, |text, (name, path)| text.replace(name, &path.to_string_lossy()))
     }
 }
 
 impl Running {
-    /// Empty unless it is Covey.
-    pub async fn config(&self) -> String {
-        let Processes::Cluster(cluster) = &self.processes else { return String::new() };
-        cluster.nodes[0].cli(&["config"]).await.stdout
+    /// The one that is measured.
+    pub fn node(&self) -> Result<&Node> {
+        let Processes::Cluster(cluster) = &self.processes else { anyhow::bail!("this is not Covey") };
+        Ok(&cluster.nodes[0])
     }
 
-    pub async fn apply(&self, config: &str) {
-        if let Processes::Cluster(cluster) = &self.processes {
-            cluster.nodes[0].apply(config).await;
-        }
+    pub async fn config(&self) -> Result<String> {
+        Ok(self.node()?.cli(&["config"]).await.stdout)
     }
 
     pub fn process(&mut self) -> &Process {
@@ -149,12 +194,9 @@ impl Running {
     }
 }
 
-pub fn pinned(core: usize, program: &str) -> Command {
+/// `line` is a program and arguments without spaces in them.
+pub fn pinned(core: usize, line: &str) -> Command {
     let mut command = Command::new("taskset");
-    command.args(["-c", &core.to_string(), program]);
+    command.args(["-c", &core.to_string()]).args(line.split(' '));
     command
-}
-
-fn fill(template: &str, listen: SocketAddr, backend: SocketAddr) -> String {
-    template.replace("@LISTEN@", &listen.to_string()).replace("@BACKEND@", &backend.to_string())
 }

@@ -13,7 +13,7 @@ use nix::unistd::Pid;
 use crate::Options;
 use crate::contender::{Contender, Rig};
 use crate::figures::Spread;
-use crate::proxy::{Measurement, measure};
+use crate::load::{Load, Measurement, measure};
 
 /// With the filters of the route that is measured. In all but the first, another route has every filter.
 const CASES: [(&str, &str); 4] = [
@@ -24,8 +24,8 @@ const CASES: [(&str, &str); 4] = [
 ];
 
 pub async fn run(covey: Covey, options: &Options) -> Result<()> {
-    let folder = tempfile::tempdir()?;
-    let (rig, socket) = (Rig::new(covey, folder.path())?, folder.path().join("agent.sock"));
+    let rig = Rig::new(covey).await?;
+    let socket = rig.path("agent.sock");
     let (listener, mut cores) = (UnixListener::bind(&socket)?, CpuSet::new());
     cores.set(rig.load_core)?;
     std::thread::spawn(move || sched_setaffinity(Pid::from_raw(0), &cores).map(|()| example::serve(&listener)));
@@ -35,15 +35,14 @@ pub async fn run(covey: Covey, options: &Options) -> Result<()> {
         routes {{ route other {{ matches {{ path "/other" }}; filters edit cors zip; agents guard; upstream app }} }}"#
     );
 
-    let backend = rig.start_backend().await?;
-    let (mut proxy, mut results) = (rig.start(Contender::Covey, backend.address).await?, CASES.map(|_| Vec::new()));
-    let plain = proxy.config().await;
+    let (mut proxy, mut results) = (rig.start(Contender::Covey, false).await?, CASES.map(|_| Vec::new()));
+    let plain = proxy.config().await?;
     // Many short turns, since some of the differences are smaller than the machine's drift.
     for round in 0..4 * options.rounds as usize {
         for case in (round..round + CASES.len()).map(|turn| turn % CASES.len()) {
             let config = plain.replace("route \"all\" {", &format!("route \"all\" {{ {}\n", CASES[case].1));
-            proxy.apply(&(config + if case == 0 { "" } else { &others })).await;
-            results[case].push(measure(&rig, &mut proxy, 1).await?);
+            proxy.node()?.apply(&(config + if case == 0 { "" } else { &others })).await;
+            results[case].push(measure(&rig, &mut proxy, Load::Small, 1).await?);
         }
     }
 

@@ -3,14 +3,19 @@
 mod contender;
 mod figures;
 mod filters;
+mod load;
 mod proxy;
 mod routing;
+mod scale;
 mod sharing;
 mod simulated;
+mod soak;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
+use contender::Contender;
 use covey_testkit::Covey;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 /// The one that Covey uses.
 #[global_allocator]
@@ -26,12 +31,26 @@ struct Options {
     /// How long each measurement lasts
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
     seconds: u32,
+    /// The proxies to compare with
+    #[arg(long, value_delimiter = ',', default_values = ["nginx", "haproxy", "envoy", "traefik"])]
+    peers: Vec<Contender>,
+}
+
+impl Options {
+    /// Covey first.
+    fn contenders(&self) -> Vec<Contender> {
+        [&[Contender::Covey], &self.peers[..]].concat()
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Benchmark {
-    /// Small responses through Covey, nginx and HAProxy
+    /// Five kinds of load through Covey and its peers
     Proxy,
+    /// p99 at half load, with and without config changes
+    Latency,
+    /// Many routes, targets and connections
+    Scale,
     /// Routes with and without filters, and with an agent
     Filters,
     /// Finding a route among 10 to 10,000, beside atc-router
@@ -40,6 +59,8 @@ enum Benchmark {
     Sharing,
     /// The same for 9 and 50 simulated nodes
     Simulated,
+    /// Ten minutes of load and churn
+    Soak,
 }
 
 #[tokio::main]
@@ -48,12 +69,17 @@ async fn main() -> Result<()> {
     let binary = std::env::current_exe()?.with_file_name("covey");
     ensure!(binary.exists() && !cfg!(debug_assertions), "run this with `make bench`, which makes release builds");
     let covey = Covey(binary.to_str().context("the path is not UTF-8")?.to_owned().leak());
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     let all = async {
         for benchmark in
             Benchmark::value_variants().iter().filter(|one| options.only.is_empty() || options.only.contains(one))
         {
             match benchmark {
                 Benchmark::Proxy => proxy::run(covey, &options).await?,
+                Benchmark::Latency => proxy::latency(covey, &options).await?,
+                Benchmark::Scale => scale::run(covey, &options).await?,
+                Benchmark::Soak => soak::run(covey).await?,
                 Benchmark::Filters => filters::run(covey, &options).await?,
                 Benchmark::Routing => routing::run(&options)?,
                 Benchmark::Sharing => sharing::run(covey, &options).await?,

@@ -1,86 +1,110 @@
-//! The cost of a request: small responses over kept connections, on one core.
+//! The cost of a request on one core, beside other proxies.
 
-use std::net::SocketAddr;
-
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use covey_testkit::Covey;
 
 use crate::Options;
-use crate::contender::{Contender, Rig, Running, pinned};
+use crate::contender::{Contender, Rig};
 use crate::figures::Spread;
+use crate::load::{Load, Measurement, keep_changing, measure, p99};
 
-const CONNECTIONS: u32 = 64;
-
-#[derive(Clone, Copy)]
-pub struct Measurement {
-    pub per_second: f64,
-    pub cpu_micros: f64,
-    p99_millis: f64,
-    memory_mib: f64,
-}
+/// The last is the one with the access log on.
+const LOADS: [(Load, &str); 5] = [
+    (Load::Small, "HTTP/1.1, 64-byte responses"),
+    (Load::Http2, "TLS with HTTP/2"),
+    (Load::NewTls, "New TLS connections"),
+    (Load::Large, "1 MiB responses"),
+    (Load::Browser, "15 browser headers, access log"),
+];
 
 pub async fn run(covey: Covey, options: &Options) -> Result<()> {
-    let folder = tempfile::tempdir()?;
-    let rig = Rig::new(covey, folder.path())?;
-    let backend = rig.start_backend().await?;
-    let mut results = Contender::ALL.map(|_| Vec::new());
+    let (rig, contenders) = (Rig::new(covey).await?, options.contenders());
+    // By load, contender and round.
+    let mut results = LOADS.map(|_| vec![Vec::<Measurement>::new(); contenders.len()]);
     for round in 0..options.rounds as usize {
-        // Each round has another first, so that a drift in the machine favours nobody.
-        for index in (round..round + results.len()).map(|turn| turn % Contender::ALL.len()) {
-            let mut proxy = rig.start(Contender::ALL[index], backend.address).await?;
-            measure(&rig, &mut proxy, 1).await?;
-            let measurement = measure(&rig, &mut proxy, options.seconds).await?;
-            eprintln!("round {}: {:?} {:.0} requests/s", round + 1, Contender::ALL[index], measurement.per_second);
-            results[index].push(measurement);
+        for (loads, is_logged) in [(0..4, false), (4..5, true)] {
+            for index in in_turn(round, contenders.len()) {
+                let mut proxy = rig.start(contenders[index], is_logged).await?;
+                measure(&rig, &mut proxy, Load::Small, 1).await?;
+                for load in loads.clone() {
+                    results[load][index].push(measure(&rig, &mut proxy, LOADS[load].0, options.seconds).await?);
+                }
+            }
         }
+        eprintln!("round {} is done", round + 1);
     }
 
     println!(
-        "\nHTTP/1.1, {CONNECTIONS} connections, 64-byte responses, one core. Median (least-most) of {} rounds.\n",
+        "\nRequests a second on one core, and in brackets the proxy's CPU for each, in µs. Medians of {} rounds.\n",
         options.rounds
     );
-    println!("| Proxy | Requests/s | CPU per request, µs | p99, ms | Peak memory, MiB |\n|---|---|---|---|---|");
-    for (contender, rounds) in Contender::ALL.iter().zip(&results) {
-        let of = |figure: fn(&Measurement) -> f64| Spread::of(rounds.iter().map(figure));
-        let (rate, cpu, p99, memory) =
-            (of(|m| m.per_second), of(|m| m.cpu_micros), of(|m| m.p99_millis), of(|m| m.memory_mib));
-        println!("| {} | {rate:.0} | {cpu:.1} | {p99:.2} | {:.1} |", contender.version(covey).await, memory.median);
+    println!(
+        "| Load | {} | Over the best peer | By CPU |\n|---|{}---|---|",
+        names(covey, &contenders).await,
+        "---|".repeat(contenders.len())
+    );
+    for ((_, name), results) in LOADS.iter().zip(&results) {
+        let each = |figure: fn(&Measurement) -> f64| {
+            Vec::from_iter(results.iter().map(|rounds| Vec::from_iter(rounds.iter().map(figure))))
+        };
+        let (rates, costs, thrift) =
+            (each(|one| one.per_second), each(|one| one.cpu_micros), each(|one| 1.0 / one.cpu_micros));
+        let cells =
+            rates.iter().zip(&costs).map(|(rates, costs)| format!("{:.0} [{:.0}]", median(rates), median(costs)));
+        let (rate, cpu) = (over_best(&rates[0], &rates[1..], f64::max), over_best(&thrift[0], &thrift[1..], f64::max));
+        println!("| {name} | {} | {rate:.2} | {cpu:.2} |", Vec::from_iter(cells).join(" | "));
     }
-    let [ours, nginx, haproxy] = &results;
-    let rounds = || ours.iter().zip(nginx.iter().zip(haproxy));
-    let rate = Spread::of(rounds().map(|(ours, (a, b))| ours.per_second / a.per_second.max(b.per_second)));
-    let cpu = Spread::of(rounds().map(|(ours, (a, b))| ours.cpu_micros / a.cpu_micros.min(b.cpu_micros)));
-    println!("\nCovey over the better peer of the same round: requests/s {rate:.2}, CPU per request {cpu:.2}.");
     Ok(())
 }
 
-pub async fn measure(rig: &Rig<'_>, proxy: &mut Running, seconds: u32) -> Result<Measurement> {
-    let cpu_before = proxy.process().cpu_time();
-    let [requests, micros, p99_micros] = wrk(rig, proxy.address, seconds).await?;
-    Ok(Measurement {
-        per_second: requests / micros * 1e6,
-        cpu_micros: (proxy.process().cpu_time() - cpu_before).as_secs_f64() * 1e6 / requests,
-        p99_millis: p99_micros / 1e3,
-        memory_mib: proxy.process().peak_memory() as f64 / 1024.0,
-    })
+/// All get half of what nginx can take, so the peers that cannot take that much are left out.
+pub async fn latency(covey: Covey, options: &Options) -> Result<()> {
+    let (rig, contenders) = (Rig::new(covey).await?, [Contender::Covey, Contender::Nginx, Contender::HaProxy]);
+    let mut proxies = Vec::new();
+    for contender in contenders {
+        proxies.push(rig.start(contender, false).await?);
+        measure(&rig, &mut proxies[contender as usize], Load::Small, 1).await?;
+    }
+    let half = measure(&rig, &mut proxies[1], Load::Small, options.seconds).await?.per_second / 2.0;
+    let (mut steady, mut changing) = (contenders.map(|_| Vec::new()), Vec::new());
+    for round in 0..2 * options.rounds as usize {
+        for index in in_turn(round, contenders.len()) {
+            steady[index].push(p99(&rig, proxies[index].address, half, options.seconds).await?);
+        }
+        changing.push(tokio::select! {
+            p99 = p99(&rig, proxies[0].address, half, options.seconds) => p99?,
+            failed = keep_changing(proxies[0].node()?.admin) => match failed? {},
+        });
+    }
+    println!("\np99 in ms, at {half:.0} requests a second. Medians of {} rounds.\n", changing.len());
+    println!("| Config | {} | Over the better peer |\n|---|---|---|---|---|", names(covey, &contenders).await);
+    for (name, ours) in [("Steady", &steady[0]), ("Covey's changes ten times a second", &changing)] {
+        let [nginx, haproxy] = [&steady[1], &steady[2]].map(|rounds| median(rounds));
+        println!(
+            "| {name} | {:.2} | {nginx:.2} | {haproxy:.2} | {:.2} |",
+            median(ours),
+            over_best(ours, &steady[1..], f64::min)
+        );
+    }
+    Ok(())
 }
 
-/// The requests made, the microseconds taken and the p99. A run with any failure is no measurement.
-async fn wrk(rig: &Rig<'_>, address: SocketAddr, seconds: u32) -> Result<[f64; 3]> {
-    let script = rig.folder.join("report.lua");
-    std::fs::write(&script, include_str!("../configs/report.lua"))?;
-    let mut command = pinned(rig.load_core, "wrk");
-    command
-        .args(["-t1", &format!("-c{CONNECTIONS}"), &format!("-d{seconds}s"), &format!("http://{address}/"), "-s"])
-        .arg(script);
-    let output = covey_testkit::run(command).await;
-    let figures = output
-        .stdout
-        .lines()
-        .last()
-        .and_then(|line| line.split(' ').map(|word| word.parse().ok()).collect::<Option<Vec<f64>>>());
-    let [requests, micros, failures, p99] =
-        figures.and_then(|all| all.try_into().ok()).with_context(|| format!("wrk said {output:?}"))?;
-    ensure!(failures == 0.0, "{failures} requests failed");
-    Ok([requests, micros, p99])
+/// Each round has another first, so that a drift in the machine favours nobody.
+fn in_turn(round: usize, count: usize) -> impl Iterator<Item = usize> {
+    (round..round + count).map(move |turn| turn % count)
+}
+
+/// Round by round.
+fn over_best(ours: &[f64], peers: &[Vec<f64>], better: fn(f64, f64) -> f64) -> Spread {
+    Spread::of(
+        ours.iter().enumerate().map(|(round, ours)| ours / peers.iter().map(|peer| peer[round]).fold(f64::NAN, better)),
+    )
+}
+
+fn median(values: &[f64]) -> f64 {
+    Spread::of(values.iter().copied()).median
+}
+
+async fn names(covey: Covey, contenders: &[Contender]) -> String {
+    futures_util::future::join_all(contenders.iter().map(|contender| contender.version(covey))).await.join(" | ")
 }

@@ -18,6 +18,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use crate::Options;
 use crate::contender::{Contender, Rig};
 use crate::figures::Spread;
+use crate::load;
 
 const TARGETS: usize = 12;
 const SHORT: Duration = Duration::from_millis(30);
@@ -94,13 +95,14 @@ pub async fn run(covey: Covey, options: &Options) -> Result<()> {
 
 /// Many short turns, since the difference is smaller than the machine's drift.
 async fn cost(covey: Covey, options: &Options) -> Result<()> {
-    let folder = tempfile::tempdir()?;
-    let rig = Rig::new(covey, folder.path())?;
-    let backend = rig.start_backend().await?;
-    let (mut proxy, mut rates) = (rig.start(Contender::Covey, backend.address).await?, [Vec::new(), Vec::new()]);
+    let rig = Rig::new(covey).await?;
+    let (mut proxy, mut rates) = (rig.start(Contender::Covey, false).await?, [Vec::new(), Vec::new()]);
     for is_on in (0..2 * options.rounds).flat_map(|_| [false, true, true, false]) {
-        proxy.apply(&format!("{}system {{ worker-threads 1; share-state #{is_on} }}", proxy.config().await)).await;
-        rates[usize::from(is_on)].push(crate::proxy::measure(&rig, &mut proxy, 1).await?.per_second);
+        proxy
+            .node()?
+            .apply(&format!("{}system {{ worker-threads 1; share-state #{is_on} }}", proxy.config().await?))
+            .await;
+        rates[usize::from(is_on)].push(load::measure(&rig, &mut proxy, load::Load::Small, 1).await?.per_second);
     }
     println!(
         "Requests a second on one core, on over off: {:.2}, in {} pairs of turns.",

@@ -1,6 +1,6 @@
 //! The checks that no entry can pass by itself.
 
-use std::collections::HashMap;
+use foldhash::{HashMap, HashMapExt};
 
 use crate::document::Piece;
 use crate::entry::{Entry, Kind};

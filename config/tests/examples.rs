@@ -24,7 +24,7 @@ fn assert_loads_without_a_word(path: &Path, text: &str) {
 
 #[test]
 fn the_example_files_load() {
-    let examples = files("examples", "kdl");
+    let examples = [files("examples", "kdl"), files("deploy/compose", "kdl")].concat();
     assert!(!examples.is_empty());
     examples.iter().for_each(|(path, text)| assert_loads_without_a_word(path, text));
 }

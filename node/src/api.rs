@@ -217,6 +217,70 @@ pub struct Transfer {
     pub to: Option<String>,
 }
 
+/// `GET /admin/overview`
+#[derive(Debug, Serialize)]
+pub struct Overview {
+    pub time: String,
+    pub cluster: ClusterStatus,
+    /// By name, of the members that answered.
+    pub nodes: BTreeMap<String, Glance>,
+    /// How long each value of a [`Series`] covers.
+    pub step_seconds: u64,
+    /// These two are summed over `nodes`.
+    pub traffic: Series,
+    pub routes: Vec<RouteTraffic>,
+    /// How many routes the filter lets through, of which `routes` has the most notable.
+    pub matching_routes: usize,
+}
+
+/// A node's own account of itself. It also travels between nodes, which may be of different versions.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Glance {
+    pub version: String,
+    /// The members that it can call, and those whose gossip it gets.
+    pub reaches: Vec<String>,
+    pub hears: Vec<String>,
+    pub connections: usize,
+    pub traffic: Series,
+    pub certificates: Vec<Certificate>,
+    /// The newest first.
+    pub events: Vec<Event>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub routes: Vec<RouteTraffic>,
+}
+
+/// A value for each step, the oldest first.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Series {
+    pub requests: Vec<u64>,
+    pub errors: Vec<u64>,
+    /// The durations of the requests, summed.
+    pub seconds: Vec<f64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RouteTraffic {
+    /// Empty for requests that matched no route.
+    pub id: String,
+    pub traffic: Series,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Certificate {
+    pub owner: String,
+    pub file: String,
+    pub expires: String,
+}
+
+/// A line of a node's log.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Event {
+    pub time: String,
+    pub level: String,
+    pub text: String,
+}
+
 /// A Unix time, as the API writes it.
 pub fn time(seconds: u64) -> String {
     jiff::Timestamp::from_second(seconds as i64).unwrap_or_default().to_string()

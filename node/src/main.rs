@@ -7,7 +7,9 @@ mod cluster;
 mod commands;
 mod demo;
 mod key;
+mod overview;
 mod planted;
+mod probe;
 mod run;
 mod secret_file;
 mod snapshot;
@@ -56,6 +58,7 @@ fn execute(command: Command) -> anyhow::Result<Exit> {
             Command::Snapshot(order) => commands::snapshot(order).await,
             Command::Recover(options) => commands::recover(&options),
             Command::Key(order) => commands::key(order).await,
+            Command::Completions { shell } => Ok(commands::completions(shell)),
             Command::Status(options) => commands::status(options).await,
         }
     });

@@ -1,9 +1,9 @@
 //! The difference between two lists of entries.
 
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use bincode::{Decode, Encode};
+use foldhash::{HashMap, HashSet};
 
 use crate::state::Entry;
 
@@ -28,11 +28,17 @@ pub fn differences<'a>(old: &'a [Entry], new: &'a [Entry]) -> Vec<Difference<'a>
 
 impl Change {
     pub fn between(old: &[Entry], new: &[Entry]) -> Self {
+        // Most changes are small, and so leave both ends as they were.
+        let start = old.iter().zip(new).take_while(|(old, new)| old == new).count();
+        let (old, new) = (&old[start..], &new[start..]);
+        let end = old.iter().rev().zip(new.iter().rev()).take_while(|(old, new)| old == new).count();
+        let (old, new) = (&old[..old.len() - end], &new[..new.len() - end]);
+
         let mut gone: HashMap<_, _> = old.iter().enumerate().map(|(at, entry)| (entry.key(), at)).collect();
         let unedited_at = new.iter().map(|entry| gone.remove(&entry.key()).filter(|&at| old[at] == *entry));
         let stays = longest_ascending(&unedited_at.collect::<Vec<_>>());
         let removed = old.iter().filter(|entry| gone.contains_key(&entry.key()));
-        let placed = (0..).zip(new).zip(stays).filter(|(_, stays)| !stays);
+        let placed = (start as u64..).zip(new).zip(stays).filter(|(_, stays)| !stays);
         Self {
             removed: removed.map(|entry| (entry.kind.clone(), entry.id.clone())).collect(),
             placed: placed.map(|((at, entry), _)| (at, entry.clone())).collect(),

@@ -97,6 +97,9 @@ impl Replica {
                 raft.handle_transfer_leader(request).await??;
                 Reply::Done
             }
+            Request::Inquiry(question) => {
+                Reply::Inquiry(self.0.informant.get().ok_or("it is starting")?(question).await)
+            }
         })
     }
 

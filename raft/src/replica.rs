@@ -2,10 +2,11 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
+use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Instant as _, SnapshotPolicy};
 use tokio::net::TcpListener;
@@ -89,6 +90,8 @@ pub struct Report {
 #[derive(Clone)]
 pub struct Replica(pub(crate) Arc<Shared>);
 
+type Informant = Box<dyn Fn(String) -> BoxFuture<'static, String> + Send + Sync>;
+
 pub(crate) struct Shared {
     pub store: Store,
     pub raft: Raft,
@@ -102,6 +105,7 @@ pub(crate) struct Shared {
     pub heard_leader: watch::Sender<Option<(NodeId, Instant)>>,
     /// Held while deciding on a change of members and making it.
     pub membership_change: Mutex<()>,
+    pub informant: OnceLock<Informant>,
     tasks: Mutex<JoinSet<()>>,
 }
 
@@ -134,6 +138,7 @@ impl Replica {
             standing: watch::Sender::default(),
             heard_leader: watch::Sender::default(),
             membership_change: Mutex::default(),
+            informant: OnceLock::new(),
             tasks: Mutex::default(),
         }));
 
@@ -238,6 +243,19 @@ impl Replica {
     pub async fn report_of(&self, node: NodeId, until: Revision, patience: Duration) -> Result<Report, CallError> {
         match self.call(node, Request::Report { until }, patience).await? {
             Reply::Report(report) => Ok(report),
+            _ => Err(CallError::unexpected()),
+        }
+    }
+
+    /// Only the first call counts.
+    pub fn answer_inquiries(&self, informant: impl Fn(String) -> BoxFuture<'static, String> + Send + Sync + 'static) {
+        let _ = self.0.informant.set(Box::new(informant));
+    }
+
+    /// Asks whatever a node has given to [`Self::answer_inquiries`].
+    pub async fn inquire(&self, node: NodeId, question: String, patience: Duration) -> Result<String, CallError> {
+        match self.call(node, Request::Inquiry(question), patience).await? {
+            Reply::Inquiry(answer) => Ok(answer),
             _ => Err(CallError::unexpected()),
         }
     }

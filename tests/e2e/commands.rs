@@ -189,8 +189,31 @@ async fn the_demo_prints_what_to_curl_and_stays_until_interrupted() {
     for (address, path) in &urls {
         assert_contains(&get(*address, path).await.outcome(), &["200 ", &format!("backend: GET {path}")]);
     }
+    let dashboard = printed.split_once("to show: http://").unwrap().1.split('/').next().unwrap().parse().unwrap();
+    assert_contains(&get(dashboard, "/").await.text(), &["<title>Covey</title>"]);
+    let has_traffic = async || {
+        let overview = get(dashboard, "/admin/overview").await.json();
+        overview["traffic"]["requests"].as_array()?.iter().find(|count| count.as_u64() > Some(5)).map(drop)
+    };
+    eventually("the demo's own traffic shows", has_traffic).await;
     demo.signal(Signal::SIGINT);
     assert!(demo.exited().await.success());
     assert!(urls.iter().all(|(address, _)| std::net::TcpStream::connect(address).is_err()));
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
+}
+
+#[tokio::test]
+async fn bash_completes_commands_and_flags() {
+    let script = COVEY.run(&["completions", "bash"]).await.stdout;
+    for (words, expected) in [("covey snapsh", "snapshot"), ("covey run --boots", "--bootstrap-expect")] {
+        let (position, last) = (words.matches(' ').count(), words.rsplit(' ').next().unwrap());
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("complete");
+        fs::write(
+            &path,
+            format!("{script}\nCOMP_WORDS=({words}); COMP_CWORD={position}; _covey covey {last}; echo $COMPREPLY"),
+        )
+        .unwrap();
+        assert_eq!(crate::setup::tool("bash", &[path.to_str().unwrap()]).await.trim(), expected);
+    }
 }

@@ -7,6 +7,8 @@ mod auth;
 mod balancing;
 mod cluster;
 mod commands;
+mod dashboard;
+mod deploy;
 mod disaster;
 mod discovery;
 mod exchange;

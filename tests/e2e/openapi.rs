@@ -68,6 +68,9 @@ async fn every_route_is_described_and_answers_as_described() {
 
     let (entry, mut called) = ("/admin/config/{kind}/{id}", BTreeSet::new());
     let reads = [
+        "/",
+        "/dashboard/{file}",
+        "/admin/overview",
         "/-/health",
         "/-/ready",
         "/-/metrics",
@@ -84,6 +87,8 @@ async fn every_route_is_described_and_answers_as_described() {
         ("GET", entry, "", 404),
         ("PUT", entry, "route x { matches { path \"/x\" }; upstream app }", 200),
         ("GET", entry, "", 200),
+        ("POST", "/admin/route-test", "{\"path\": \"/x\"}", 200),
+        ("POST", "/admin/route-test", "{\"path\": \"x\"}", 400),
         ("POST", "/admin/plan", &config, 200),
         ("DELETE", entry, "", 200),
         ("POST", "/admin/rollback", "{\"revision\": 2}", 200),
@@ -96,7 +101,10 @@ async fn every_route_is_described_and_answers_as_described() {
         ("POST", "/admin/leader/transfer", "", 200),
         ("DELETE", "/admin/members/{name}", "", 200),
     ]) {
-        let line = format!("{method} {}", path.replace("{kind}/{id}", "route/x").replace("{name}", "n2"));
+        let line = format!(
+            "{method} {}",
+            path.replace("{kind}/{id}", "route/x").replace("{name}", "n2").replace("{file}", "main.js")
+        );
         let (reply, responses) =
             (call(admin, &line, &[], body).await, &description["paths"][path][method.to_lowercase()]["responses"]);
         assert_eq!(reply.status, status, "{line}: {}", reply.text());

@@ -29,7 +29,19 @@ pub enum TlsError {
 }
 
 /// Something made from files. It is made again when they change, and stays as it was if that fails.
-pub struct Renewable<T>(ArcSwap<T>);
+pub struct Renewable<T> {
+    made: ArcSwap<T>,
+    expiries: ArcSwap<Vec<Expiry>>,
+}
+
+/// When the first certificate in a file that is in use expires.
+#[derive(Clone, Debug)]
+pub struct Expiry {
+    /// Such as `listener "https"`.
+    pub owner: String,
+    pub file: PathBuf,
+    pub unix_time: i64,
+}
 
 impl<T: Send + Sync + 'static> Renewable<T> {
     /// The files are watched on the current runtime for as long as the result lives. `owner` is for the log.
@@ -39,7 +51,10 @@ impl<T: Send + Sync + 'static> Renewable<T> {
         make: impl Fn() -> Result<T, TlsError> + Send + 'static,
     ) -> Result<Arc<Self>, TlsError> {
         let mut seen = stamps(&files);
-        let renewable = Arc::new(Self(ArcSwap::from_pointee(make()?)));
+        let renewable = Arc::new(Self {
+            made: ArcSwap::from_pointee(make()?),
+            expiries: ArcSwap::from_pointee(expiries(&owner, &files)),
+        });
         if !files.is_empty() {
             let mut is_failing = false;
             let check = move |renewable: &Self| {
@@ -47,10 +62,13 @@ impl<T: Send + Sync + 'static> Renewable<T> {
                 let has_changed = std::mem::replace(&mut seen, now) != seen;
                 // The cause of a failure may pass by itself, as a shortage of descriptors does.
                 if has_changed || is_failing {
-                    let renewed = make().map(|renewed| renewable.0.store(renewed.into()));
+                    let renewed = make().map(|renewed| renewable.made.store(renewed.into()));
                     is_failing = renewed.is_err();
                     match renewed {
-                        Ok(()) => tracing::info!("{owner} has loaded its renewed TLS files"),
+                        Ok(()) => {
+                            renewable.expiries.store(expiries(&owner, &files).into());
+                            tracing::info!("{owner} has loaded its renewed TLS files");
+                        }
                         Err(error) if has_changed => {
                             tracing::warn!("{owner} keeps its old TLS files, as the new ones are unusable: {error}")
                         }
@@ -64,7 +82,11 @@ impl<T: Send + Sync + 'static> Renewable<T> {
     }
 
     pub fn current(&self) -> Arc<T> {
-        self.0.load_full()
+        self.made.load_full()
+    }
+
+    pub fn expiries(&self) -> Vec<Expiry> {
+        self.expiries.load().to_vec()
     }
 
     async fn watch(renewable: Weak<Self>, mut check: impl FnMut(&Self) + Send + 'static) -> Option<()> {
@@ -78,6 +100,15 @@ impl<T: Send + Sync + 'static> Renewable<T> {
             check = checked.await.ok()?;
         }
     }
+}
+
+fn expiries(owner: &str, files: &[PathBuf]) -> Vec<Expiry> {
+    let expiry = |file: &PathBuf| {
+        let first = CertificateDer::from_pem_file(file).ok()?;
+        let unix_time = x509_parser::parse_x509_certificate(&first).ok()?.1.validity().not_after.timestamp();
+        Some(Expiry { owner: owner.into(), file: file.clone(), unix_time })
+    };
+    std::collections::BTreeSet::from_iter(files).into_iter().filter_map(expiry).collect()
 }
 
 /// Changes with any write, rename or swap of a link, even one that keeps the modification time.

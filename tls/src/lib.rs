@@ -7,8 +7,7 @@ mod server;
 use std::sync::{Arc, LazyLock};
 
 pub use client::{for_upstream, server_name};
-pub use files::Renewable;
-pub use files::TlsError;
+pub use files::{Expiry, Renewable, TlsError};
 use rustls::crypto::CryptoProvider;
 pub use server::for_listener;
 

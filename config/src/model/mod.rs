@@ -23,8 +23,10 @@ mod system;
 mod tls;
 mod upstream;
 
-use std::collections::HashMap;
+use std::cell::OnceCell;
 use std::sync::Arc;
+
+use foldhash::HashMap;
 
 pub use agent::*;
 pub use auth::*;
@@ -79,11 +81,18 @@ impl Config {
     /// Builds the config that a cluster stored. An entry whose text is the same in `previous` is not parsed again,
     /// and its part of the model is shared, so [`Arc::ptr_eq`] tells what changed.
     pub fn from_entries(entries: Vec<Entry>, previous: &Self) -> Result<Self, Report> {
-        let known = previous.entries.iter().zip(&previous.items);
-        let known: HashMap<_, _> = known.map(|(entry, item)| ((entry.kind, &entry.id), (entry, item))).collect();
-        let item = |entry: &Entry| match known.get(&(entry.kind, &entry.id)) {
-            Some((old, item)) if *old == entry => Ok(Item::clone(item)),
-            _ => parse_entry(entry),
+        // Most entries follow the one that they followed before, which spares looking them up.
+        let (positions, mut next) = (OnceCell::new(), 0);
+        let position = |entry: &Entry| {
+            let keys = previous.entries.iter().map(|old| (old.kind, old.id.clone()));
+            positions.get_or_init(|| HashMap::from_iter(keys.zip(0..))).get(&(entry.kind, entry.id.clone())).copied()
+        };
+        let item = |entry: &Entry| {
+            let is_same = |&at: &usize| previous.entries.get(at) == Some(entry);
+            let at = (next..next + 2).find(is_same).or_else(|| position(entry).filter(is_same));
+            let Some(at) = at else { return parse_entry(entry) };
+            next = at + 1;
+            Ok(previous.items[at].clone())
         };
         let items = entries.iter().map(item).collect::<Result<Vec<_>, _>>()?;
         Ok(Self::assemble(entries.into_iter().zip(items)))
@@ -92,6 +101,10 @@ impl Config {
     /// The config as it is stored.
     pub fn entries(&self) -> &[Entry] {
         &self.entries
+    }
+
+    pub(crate) fn items(&self) -> impl Iterator<Item = (&Entry, &Item)> {
+        self.entries.iter().zip(&self.items)
     }
 
     pub(crate) fn assemble(items: impl Iterator<Item = (Entry, Item)>) -> Self {

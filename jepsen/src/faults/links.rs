@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use futures_util::future::join_all;
 use rand::Rng;
 
 use super::{Fault, Trial, dropped, names};
 use crate::history::{Effect, Span};
 use crate::lab::network::{Rule, address};
+use crate::traffic;
 
 const TABLE: &str = "links";
 
@@ -23,7 +25,12 @@ pub(super) async fn inject(mut trial: Trial<'_>, fault: Fault) -> Result<(Span, 
     let (from, mut packets) = (trial.lab.recorder.now(), 0);
     if fault != Fault::Flap {
         let (shape, effect) = plan(&mut trial, fault);
-        let (span, packets) = cut(&trial, &shape).await?;
+        // The writers on that side may all be waiting for an earlier answer.
+        let tempt = async {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            join_all(effect.minority.iter().map(|&node| traffic::write(trial.lab, node, None))).await
+        };
+        let (span, packets) = tokio::join!(cut(&trial, &shape), tempt).0?;
         return Ok((span, Effect { evidence: dropped(packets), ..effect }));
     }
     for _ in 0..4 {

@@ -44,7 +44,7 @@ async fn read(lab: &Lab, node: usize) -> Option<Version> {
 }
 
 /// It gives its value as its author too, by which the observers know it in a node's history.
-pub(super) async fn write(lab: &Lab, node: usize, if_revision: Option<u64>) -> Option<Version> {
+pub async fn write(lab: &Lab, node: usize, if_revision: Option<u64>) -> Option<Version> {
     let value = LAST_VALUE.fetch_add(1, Relaxed) + 1;
     let (author, condition) = (value.to_string(), if_revision.map_or("*".into(), |revision| format!("\"{revision}\"")));
     let (from, headers) = (lab.recorder.now(), [("x-covey-user", &*author), ("if-match", &condition)]);

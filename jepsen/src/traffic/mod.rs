@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+pub use config::write;
 use futures_util::future::try_join_all;
 pub use observers::{observe, read_histories};
 use rand::seq::IndexedRandom;

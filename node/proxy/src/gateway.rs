@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use covey_config::{Builtin, Config};
+use covey_router::Router;
 use futures_util::future::join_all;
 use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
@@ -16,7 +17,7 @@ use crate::admission::Admission;
 use crate::node::{Node, Page};
 use crate::plan::{BuildError, Orders, Plan};
 use crate::port::Port;
-use crate::record::{Family, Gone};
+use crate::record::{Activity, Family, Gone};
 use crate::sharing::{Epoch, Narrator};
 use crate::worker::Handle;
 
@@ -60,6 +61,7 @@ impl Gateway {
             name: node_name,
             moved_listeners,
             other_metrics,
+            control: tokio::runtime::Handle::current(),
             plan,
             started: Epoch::start(),
             peers: Default::default(),
@@ -129,6 +131,25 @@ impl Gateway {
     /// Each listener's id and the address that it has on this node.
     pub fn listeners(&self) -> Vec<(Arc<str>, SocketAddr)> {
         self.node.plan.load().endpoints.iter().map(|endpoint| (endpoint.config.id.clone(), endpoint.address)).collect()
+    }
+
+    /// The config that is being served, with its routes ready for matching.
+    pub fn routing(&self) -> (Arc<Config>, Arc<Router>) {
+        let plan = self.node.plan.load();
+        (plan.config.clone(), plan.router.clone())
+    }
+
+    pub fn certificates(&self) -> Vec<covey_tls::Expiry> {
+        self.node.plan.load().certificates()
+    }
+
+    pub fn connections(&self) -> usize {
+        self.node.admission.open()
+    }
+
+    /// Since the last call, by route and worker. Requests that matched no route are under the empty id.
+    pub async fn take_activity(&self) -> Vec<(Arc<str>, Activity)> {
+        self.node.on_every_worker(|worker| worker.tallies.take_activity()).await.concat()
     }
 
     /// What a route with this handler would answer.

@@ -28,5 +28,5 @@ mod worker;
 pub use gateway::{Gateway, Options, RouteCacheStats};
 pub use node::Page;
 pub use plan::{BuildError, Orders};
-pub use record::{Family, MetricKind};
+pub use record::{Activity, Family, MetricKind};
 pub use sharing::UpstreamView;

@@ -22,6 +22,8 @@ pub(crate) struct Node {
     pub name: String,
     pub moved_listeners: HashMap<String, SocketAddr>,
     pub other_metrics: Box<dyn Fn() -> Vec<Family> + Send + Sync>,
+    /// The runtime that the gateway was made on.
+    pub control: tokio::runtime::Handle,
     pub plan: ArcSwap<Plan>,
     pub started: Epoch,
     /// As of the last tick.
@@ -89,17 +91,20 @@ impl Node {
 
     async fn metrics(self: &Arc<Self>) -> Page {
         let (node, totals) = (self.clone(), self.on_every_worker(|worker| worker.tallies.totals()).await);
+        let alive = |runtime: &tokio::runtime::Handle| runtime.metrics().num_alive_tasks();
+        let of_workers = self.on_every_worker(move |_| alive(&tokio::runtime::Handle::current())).await;
+        let tasks = of_workers.iter().sum::<usize>() + alive(&self.control);
         // With many routes this is too much work for a thread that serves requests.
         let render = tokio::task::spawn_blocking(move || {
             let (plan, totals) = (node.plan.load_full(), totals.into_iter().fold(Totals::default(), Totals::plus));
-            record::render(&plan.config.observability.metrics_prefix, &totals, node.own_metrics(&plan))
+            record::render(&plan.config.observability.metrics_prefix, &totals, node.own_metrics(&plan, tasks))
         });
         let (status, body) =
             render.await.map_or((StatusCode::INTERNAL_SERVER_ERROR, String::new()), |text| (StatusCode::OK, text));
         Page { status, content_type: "text/plain; version=0.0.4; charset=utf-8", body }
     }
 
-    fn own_metrics(&self, plan: &Plan) -> Vec<Family> {
+    fn own_metrics(&self, plan: &Plan, tasks: usize) -> Vec<Family> {
         use MetricKind::{Counter, Gauge};
         let mut refused =
             Family::new(Counter, "connections_refused_total", "Client connections turned away at a limit.");
@@ -110,10 +115,25 @@ impl Node {
         for (id, upstream) in &plan.upstreams {
             pooled.add(&[("upstream", id)], upstream.pools.iter().map(|pool| pool.open_connections() as f64).sum());
         }
+        let mut expiry =
+            Family::new(Gauge, "certificate_expiry_seconds", "When a certificate in use expires, as a Unix time.");
+        for certificate in plan.certificates() {
+            expiry.add(
+                &[("owner", &certificate.owner), ("file", &certificate.file.to_string_lossy())],
+                certificate.unix_time as f64,
+            );
+        }
         let dropped = self.dropped_log_lines.load(Relaxed) as f64;
         let mut families = vec![
             pooled,
             refused,
+            expiry,
+            Family::single(
+                Gauge,
+                "tasks",
+                "Tasks that are alive, on the workers and in the control plane.",
+                tasks as f64,
+            ),
             Family::single(Gauge, "connections", "Open client connections.", self.admission.open() as f64),
             Family::single(Gauge, "config_revision", "The revision being served.", plan.revision as f64),
             Family::single(Counter, "access_log_dropped_total", "Lines that could not be written in time.", dropped),

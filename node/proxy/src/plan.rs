@@ -15,7 +15,7 @@ use crate::chain::RunningAgent;
 use crate::node::Node;
 use crate::record::AccessLog;
 use crate::upstream::Upstream;
-use covey_tls::{self as tls, Renewable, TlsError};
+use covey_tls::{self as tls, Expiry, Renewable, TlsError};
 
 #[derive(Default)]
 pub(crate) struct Plan {
@@ -130,6 +130,14 @@ impl Plan {
             access_log: previous.access_log(&config, node)?,
             config,
         })
+    }
+
+    /// Those of listeners and of upstreams.
+    pub fn certificates(&self) -> Vec<Expiry> {
+        let of_listeners = self.endpoints.iter().flat_map(|endpoint| &endpoint.tls).flat_map(|tls| tls.expiries());
+        of_listeners
+            .chain(self.upstreams.values().flat_map(|upstream| &upstream.tls).flat_map(|tls| tls.expiries()))
+            .collect()
     }
 
     pub fn has(&self, endpoint: &Arc<Endpoint>) -> bool {

@@ -54,7 +54,7 @@ impl Access {
         let is_in = |file: &Option<PathBuf>| {
             file.as_ref().zip(given).is_some_and(|(file, (_, token))| holds(file, token.trim()))
         };
-        if self.token_file.is_none() || matches!(path, "/-/health" | "/-/ready") || is_in(&self.token_file) {
+        if self.token_file.is_none() || is_public(path) || is_in(&self.token_file) {
             return Ok(());
         }
         match is_in(&self.read_token_file) {
@@ -121,10 +121,14 @@ pub(super) async fn guard(
         .unwrap_or_else(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", error).into_response())
 }
 
+fn is_public(path: &str) -> bool {
+    matches!(path, "/-/health" | "/-/ready" | "/") || path.starts_with("/dashboard/")
+}
+
 fn is_harmless(request: &Request) -> bool {
     match request.uri().path() {
         "/admin/snapshot" => false,
-        "/admin/plan" => true,
+        "/admin/plan" | "/admin/route-test" => true,
         _ => matches!(*request.method(), Method::GET | Method::HEAD),
     }
 }

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use axum::extract::{Path, RawQuery, State};
+use axum::extract::{Extension, Path, RawQuery, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use covey_config::{Document, Entry, Kind, render};
+use covey_proxy::Gateway;
 use tokio::task::block_in_place;
 
 use super::writing::{Write, answer, etag};
@@ -39,19 +40,23 @@ pub(super) async fn read_entry(
 
 pub(super) async fn put_entry(
     State(cluster): State<Cluster>,
+    Extension(gateway): Extension<Arc<Gateway>>,
     Path((kind, id)): Path<(String, String)>,
     write: Write,
 ) -> Result<Response, Refusal> {
-    let (committed, warnings) = cluster.edit(&write.order, kind_with_ids(&kind)?, &id, Some(&write.body)).await?;
+    let (committed, warnings) =
+        cluster.edit(&write.order, &gateway.routing().0, (kind_with_ids(&kind)?, &id), Some(&write.body)).await?;
     Ok(answer(&cluster, committed, Problem::list(&warnings)).await)
 }
 
 pub(super) async fn delete_entry(
     State(cluster): State<Cluster>,
+    Extension(gateway): Extension<Arc<Gateway>>,
     Path((kind, id)): Path<(String, String)>,
     write: Write,
 ) -> Result<Response, Refusal> {
-    let (committed, warnings) = cluster.edit(&write.order, kind_with_ids(&kind)?, &id, None).await?;
+    let (committed, warnings) =
+        cluster.edit(&write.order, &gateway.routing().0, (kind_with_ids(&kind)?, &id), None).await?;
     Ok(answer(&cluster, committed, Problem::list(&warnings)).await)
 }
 

@@ -17,23 +17,25 @@ const DEFAULT_LIMIT: usize = 20;
 pub(super) async fn plan(State(cluster): State<Cluster>, query: RawQuery, write: Write) -> Result<Json<Plan>, Refusal> {
     let (document, state) = (config::parse(&write.body)?, config::current(&cluster, &query).await?);
     block_in_place(|| {
-        let mut changes = describe(&state.entries, &with_config(&state, &document.config)?, Some(&state));
+        let mut changes = describe(&state.entries, &with_config(&state, &document.config)?, Some(&state), usize::MAX);
         changes.retain(|change| !change.kind.starts_with("cookie-key"));
         Ok(Json(Plan { revision: state.revision.0, changes }))
     })
 }
 
 pub(super) async fn history(State(cluster): State<Cluster>, query: RawQuery) -> Result<Json<History>, Refusal> {
-    let limit = parameter(&query, "limit")
-        .map_or(Ok(DEFAULT_LIMIT), str::parse)
-        .map_err(|_| Refusal::bad_request("`limit` takes a number"))?;
+    let number = |name, default| {
+        let parsed = parameter(&query, name).map_or(Ok(default), |text| text.parse());
+        parsed.map_err(|_| Refusal::bad_request(format_args!("`{name}` takes a number")))
+    };
+    let (limit, most_changes) = (number("limit", DEFAULT_LIMIT)?, number("changes", usize::MAX)?);
     let (state, with_diffs) = (config::current(&cluster, &query).await?, flag(&query, "diff"));
     let revision = |Past { revision, note, before, after }| PastRevision {
         revision: revision.0,
         time: api::time(note.time),
         author: note.author.clone(),
         action: note.action.clone(),
-        changes: describe(&before, &after, with_diffs.then_some(&state)),
+        changes: describe(&before, &after, with_diffs.then_some(&state), most_changes),
     };
     Ok(Json(History { revisions: block_in_place(|| state.history().take(limit).map(revision).collect()) }))
 }
@@ -44,7 +46,7 @@ pub(super) async fn roll_back(State(cluster): State<Cluster>, write: Write) -> R
 }
 
 /// With a `state` to hide secrets by, each change has its diff.
-fn describe(old: &[Entry], new: &[Entry], state: Option<&covey_raft::State>) -> Vec<EntryChange> {
+fn describe(old: &[Entry], new: &[Entry], state: Option<&covey_raft::State>, most: usize) -> Vec<EntryChange> {
     let hider = state.map(secrets::Hider::of);
     let text = |entry: Option<&Entry>| {
         let shown = hider.as_ref()?.hide(config_entries(std::slice::from_ref(entry?)).ok()?.first()?);
@@ -71,5 +73,5 @@ fn describe(old: &[Entry], new: &[Entry], state: Option<&covey_raft::State>) -> 
         let kind = entry.kind.split('.').next().unwrap_or_default().into();
         Some(EntryChange { kind, id: entry.id.to_string(), change: change.into(), diff })
     };
-    differences(old, new).into_iter().filter_map(change).collect()
+    differences(old, new).into_iter().filter_map(change).take(most).collect()
 }

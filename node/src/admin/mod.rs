@@ -2,8 +2,10 @@
 
 mod access;
 mod config;
+mod dashboard;
 mod discovery;
 mod history;
+mod route_test;
 mod server;
 mod stats;
 mod upkeep;
@@ -27,12 +29,19 @@ pub use writing::IDEMPOTENCY_HEADER;
 
 use crate::api;
 use crate::cluster::Cluster;
+use crate::overview::Observer;
 
 /// For any body that is not config.
 const MAX_BODY_BYTES: usize = 16 << 10;
 const MAX_ENTRY_BYTES: usize = 8 << 20;
 
-pub async fn serve(port: Port, cluster: Cluster, gateway: Arc<Gateway>, directory: Arc<Directory>) {
+pub async fn serve(
+    port: Port,
+    cluster: Cluster,
+    gateway: Arc<Gateway>,
+    directory: Arc<Directory>,
+    observer: Arc<Observer>,
+) {
     let page = |handler| {
         let gateway = gateway.clone();
         get(async move || {
@@ -42,12 +51,22 @@ pub async fn serve(port: Port, cluster: Cluster, gateway: Arc<Gateway>, director
     };
     let wrong_method =
         async || Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", "this path takes other methods");
+    let overview =
+        async move |query: RawQuery| Json(observer.overview(&parameter(&query, "routes").unwrap_or_default()).await);
+    let route_test = {
+        let gateway = gateway.clone();
+        async move |request| route_test::test(&gateway, &request)
+    };
     let routes = Router::new()
+        .route("/", get(dashboard::page))
+        .route("/dashboard/{file}", get(dashboard::file))
         .route("/-/health", page(Builtin::Health))
         .route("/-/ready", page(Builtin::Ready))
         .route("/-/metrics", page(Builtin::Metrics))
         .route("/-/version", page(Builtin::Version))
         .route("/admin/cluster", get(async |State(cluster): State<Cluster>| Json(cluster.status().await)))
+        .route("/admin/overview", get(overview))
+        .route("/admin/route-test", post(route_test))
         .merge(upstreams::routes((cluster.clone(), gateway.clone(), directory)))
         .route("/admin/config", get(config::read).put(config::write).layer(DefaultBodyLimit::max(MAX_SOURCE_BYTES)))
         .route(
@@ -55,7 +74,7 @@ pub async fn serve(port: Port, cluster: Cluster, gateway: Arc<Gateway>, director
             get(config::read_entry)
                 .put(config::put_entry)
                 .delete(config::delete_entry)
-                .layer(DefaultBodyLimit::max(MAX_ENTRY_BYTES)),
+                .layer((DefaultBodyLimit::max(MAX_ENTRY_BYTES), axum::Extension(gateway.clone()))),
         )
         .route("/admin/plan", post(history::plan).layer(DefaultBodyLimit::max(MAX_SOURCE_BYTES)))
         .route("/admin/history", get(history::history))
@@ -80,14 +99,12 @@ pub async fn serve(port: Port, cluster: Cluster, gateway: Arc<Gateway>, director
     port.serve(routes).await;
 }
 
-fn parameter<'a>(query: &'a RawQuery, name: &str) -> Option<&'a str> {
-    let pairs =
-        query.0.iter().flat_map(|query| query.split('&')).map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    pairs.into_iter().find_map(|(key, value)| (key == name).then_some(value))
+fn parameter(query: &RawQuery, name: &str) -> Option<String> {
+    form_urlencoded::parse(query.0.as_ref()?.as_bytes()).find_map(|(key, value)| (key == name).then(|| value.into()))
 }
 
 fn flag(query: &RawQuery, name: &str) -> bool {
-    matches!(parameter(query, name), Some("" | "true" | "1"))
+    matches!(parameter(query, name).as_deref(), Some("" | "true" | "1"))
 }
 
 /// An answer that is not a success.

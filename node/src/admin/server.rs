@@ -53,7 +53,10 @@ impl Port {
         }
         match TcpListener::bind(address).await {
             Ok(listener) => {
-                tracing::info!("the admin API is on http{}://{address}", if tls.is_some() { "s" } else { "" });
+                tracing::info!(
+                    "the dashboard and the admin API are on http{}://{address}",
+                    if tls.is_some() { "s" } else { "" }
+                );
                 Ok(Some(Self { listener, tls, access }))
             }
             // Prometheus often has this port, and a single node with a file needs no API.

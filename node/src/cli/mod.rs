@@ -31,10 +31,13 @@ pub enum Command {
             --join 10.0.0.1:7946,10.0.0.2:7946,10.0.0.3:7946 --bootstrap-expect 3")]
     Run(Box<Run>),
     /// Run three nodes and three backends on loopback
+    #[command(after_help = "Example:\n  covey demo --tour")]
     Demo(Demo),
     /// Print a new cluster key
+    #[command(after_help = "Example:\n  covey keygen --output /etc/covey/key")]
     Keygen(Keygen),
     /// Check a config file
+    #[command(after_help = "Example:\n  covey validate covey.kdl")]
     Validate(Validate),
     /// Show which route a request would take, and why not the ones before it
     #[command(
@@ -42,49 +45,60 @@ pub enum Command {
     )]
     RouteTest(RouteTest),
     /// List the routes in the order that they are tried
+    #[command(after_help = "Example:\n  covey routes --config covey.kdl --compiled")]
     Routes(Routes),
     /// Show one node's counters
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example:\n  covey stats routes")]
     Stats(Stats),
     /// Print another gateway's config as KDL
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example:\n  covey import kong kong.yaml > covey.kdl")]
     Import(Import),
     /// Show what a config file would change, entry by entry
+    #[command(after_help = "Example:\n  covey plan covey.kdl --admin 10.0.0.1:9090 --token-file token")]
     Plan(upkeep::Plan),
     /// Make a config file the cluster's config
-    #[command(after_help = "Exit status: 0 done, 1 refused, 2 bad usage, 3 outcome unknown, \
-        4 committed but a live node does not serve it.")]
+    #[command(
+        after_help = "Example:\n  covey apply covey.kdl --if-revision 41\n\nExit status: 0 done, 1 refused, 2 bad usage, 3 outcome unknown, \
+        4 committed but a live node does not serve it."
+    )]
     Apply(upkeep::Apply),
     /// Print the cluster's config
+    #[command(after_help = "Example:\n  covey config > covey.kdl")]
     Config(ShowConfig),
     /// Show who changed what, and when
+    #[command(after_help = "Example:\n  covey history --limit 3 --diff")]
     History(upkeep::History),
     /// Make an earlier config the newest revision
+    #[command(after_help = "Example:\n  covey rollback 41")]
     Rollback(upkeep::Rollback),
     /// Show the leader and each node
-    #[command(
-        after_help = "Exit status: 0 healthy, 1 a node is down or behind, 2 no leader, 3 the node does not answer."
-    )]
+    #[command(after_help = "Example:\n  covey status --admin 10.0.0.1:9090 --token-file token\n\n\
+            Exit status: 0 healthy, 1 a node is down or behind, 2 no leader, 3 the node does not answer.")]
     Status(Remote),
     /// Show each target's state, and what each node makes of it
+    #[command(after_help = "Example:\n  covey upstreams --json")]
     Upstreams(Remote),
     /// Take a target out of service on every node, or put it back
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example:\n  covey target drain app 10.0.0.7:8080")]
     Target(TargetOrder),
     /// Change who belongs to the cluster
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example:\n  covey member remove c")]
     Member(upkeep::Member),
     /// Change who leads it
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example:\n  covey leader transfer b")]
     Leader(upkeep::Leader),
     /// Back the config up, or restore it
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example:\n  covey snapshot save covey.snapshot")]
     Snapshot(upkeep::Snapshot),
     /// Make a new cluster from one stopped node, when the quorum is lost for good
+    #[command(after_help = "Example:\n  covey recover --data-dir /var/lib/covey")]
     Recover(upkeep::Recover),
     /// Change the cluster key or the cookie key
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example:\n  covey key rotate cookie")]
     Key(upkeep::Key),
+    /// Print a script that completes commands and flags
+    #[command(after_help = "Example:\n  covey completions bash > /etc/bash_completion.d/covey")]
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -239,11 +253,11 @@ fn moved_listener(text: &str) -> Result<(String, SocketAddr), &'static str> {
     Ok((id.trim().to_owned(), address(place)?))
 }
 
-fn request_target(text: &str) -> Result<String, &'static str> {
+pub fn request_target(text: &str) -> Result<String, &'static str> {
     text.starts_with('/').then(|| text.to_owned()).ok_or("expected a path that starts with /")
 }
 
-fn header(text: &str) -> Result<(String, String), &'static str> {
+pub fn header(text: &str) -> Result<(String, String), &'static str> {
     let field = text.split_once(':').filter(|(name, _)| name.parse::<HeaderName>().is_ok());
     field.map(|(name, value)| (name.to_owned(), value.trim().to_owned())).ok_or("expected a name, a colon and a value")
 }
@@ -268,6 +282,21 @@ mod tests {
     use clap::CommandFactory;
 
     use super::*;
+
+    #[test]
+    fn every_command_has_an_example_that_parses() {
+        for command in Cli::command().get_subcommands() {
+            let help = command.get_after_help().map(|help| help.to_string().replace("\\\n", " ")).unwrap_or_default();
+            let examples = Vec::from_iter(help.lines().filter(|line| line.starts_with("  covey ")));
+            assert!(!examples.is_empty(), "{}", command.get_name());
+            for example in examples {
+                let quoted = example.split(" > ").next().unwrap().split('\'').enumerate();
+                let words = quoted
+                    .flat_map(|(at, part)| if at % 2 == 1 { vec![part] } else { part.split_whitespace().collect() });
+                assert!(Cli::try_parse_from(words).is_ok(), "{example}");
+            }
+        }
+    }
 
     #[test]
     fn every_flag_has_a_variable_named_after_it() {

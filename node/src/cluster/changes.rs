@@ -7,7 +7,7 @@ use covey_raft::{Entry, NoQuorum, Note, Revision, State, WriteError};
 use tokio::task::block_in_place;
 use tokio::time::{Instant, sleep};
 
-use super::{Cluster, config_entries, records, secrets};
+use super::{Cluster, config_entries, records};
 use crate::planted::planted;
 use crate::snapshot::Snapshot;
 
@@ -73,21 +73,22 @@ impl Cluster {
         self.change(order, "apply", |base| records::with_config(base, config)).await
     }
 
-    /// Puts or removes one entry, and leaves the others as they are by then. Also gives the warnings.
+    /// Puts or removes one entry, and leaves the others as they are by then. Also gives the warnings. `known` is any
+    /// recent config, which spares parsing.
     pub async fn edit(
         &self,
         order: &Order,
-        kind: Kind,
-        id: &str,
+        known: &Config,
+        (kind, id): (Kind, &str),
         text: Option<&[u8]>,
     ) -> Result<(Committed, Report), ChangeError> {
         let mut warnings = Report::default();
         let next = |base: &State| {
-            let entries = secrets::hide(&config_entries(&base.entries)?, base);
+            let entries = config_entries(&base.entries)?;
             if text.is_none() && entries.iter().all(|entry| (entry.kind, &*entry.id) != (kind, id)) {
                 return Err(ChangeError::NotFound(format!("there is no {kind} named {id:?}")));
             }
-            let document = Document::edited(&entries, kind, id, text)?;
+            let document = Document::edited(&entries, known, (kind, id), text)?;
             warnings = document.warnings();
             records::with_config(base, &document.config)
         };

@@ -1,6 +1,7 @@
 //! The entries of a revision. Most are config; the cookie key and the drained targets are kept beside it, and a change of
 //! config leaves them be.
 
+use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use covey_config::{Address, Config, Entry, UnknownKind};
@@ -46,16 +47,18 @@ pub fn orders(state: &State) -> Orders {
 
 /// The entries of `base` with `config` in place of its own. A listed target that is gone is no longer drained.
 pub fn with_config(base: &State, config: &Config) -> Result<Vec<covey_raft::Entry>, ChangeError> {
-    let stored = |entry: &Entry| covey_raft::Entry {
-        kind: entry.kind.name().into(),
-        id: entry.id.clone(),
-        text: entry.text.clone(),
+    let stored = |run: &[Entry]| {
+        let kind = Arc::<str>::from(run[0].kind.name());
+        let stored =
+            |entry: &Entry| covey_raft::Entry { kind: kind.clone(), id: entry.id.clone(), text: entry.text.clone() };
+        Vec::from_iter(run.iter().map(stored))
     };
     let drains = of_kind(base, DRAIN)
         .filter(|entry| drained(entry).is_some_and(|(upstream, address)| may_have_target(config, upstream, &address)));
     let mut keys: Vec<_> = of_kind(base, COOKIE_KEY).cloned().collect();
     keys.extend(keys.is_empty().then(|| new_cookie_key(IN_USE)));
-    Ok(secrets::restore(config.entries(), base)?.iter().map(stored).chain(keys).chain(drains.cloned()).collect())
+    let entries = secrets::restore(config.entries(), base)?;
+    Ok(entries.chunk_by(|a, b| a.kind == b.kind).flat_map(stored).chain(keys).chain(drains.cloned()).collect())
 }
 
 pub(super) fn with_next_cookie_key(base: &State) -> Result<Vec<covey_raft::Entry>, ChangeError> {

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use covey_proxy::{Family, MetricKind};
-use covey_raft::{ClusterId, Member, NodeId, Report, Revision, Sighting, Standing};
+use covey_raft::{CallError, ClusterId, Member, NodeId, Report, Revision, Sighting, Standing};
 use futures_util::future::join_all;
 
 use super::{Cluster, roster};
@@ -18,8 +18,7 @@ impl Cluster {
     /// Asks each member for its own account, so that the answer does not lag behind gossip.
     pub async fn status(&self) -> ClusterStatus {
         let members = self.replica.members();
-        let answers =
-            join_all(members.iter().map(|member| self.replica.report_of(member.id, Revision::NONE, PATIENCE))).await;
+        let answers = join_all(members.iter().map(|member| self.report_of(member))).await;
         // A deposed leader may not know it yet, but its term gives it away.
         let reports = members.iter().zip(&answers).filter_map(|(member, answer)| Some((member, answer.as_ref().ok()?)));
         let leader = reports
@@ -68,6 +67,23 @@ impl Cluster {
             cluster_id: self.replica.cluster().map(|id| id.to_string()),
             waiting: (standing != Standing::Member).then(|| standing.to_string()),
         }
+    }
+
+    /// The names of the members that this node can call, and of those whose gossip it gets. It is among both.
+    pub async fn contacts(&self) -> (Vec<String>, Vec<String>) {
+        let (members, seen) = (self.replica.members(), self.sightings());
+        let reach = async |member: &Member| self.report_of(member).await.ok().map(|_| member.name.clone());
+        let is_heard =
+            |member: &&Member| member.id == self.replica.id() || seen.iter().any(|node| node.id == member.id);
+        let heard = members.iter().filter(is_heard).map(|member| member.name.clone()).collect();
+        (join_all(members.iter().map(reach)).await.into_iter().flatten().collect(), heard)
+    }
+
+    /// The limit covers connecting too, which in a partition would take longer.
+    async fn report_of(&self, member: &Member) -> Result<Report, CallError> {
+        let asked =
+            tokio::time::timeout(2 * PATIENCE, self.replica.report_of(member.id, Revision::NONE, PATIENCE)).await;
+        asked.unwrap_or_else(|_| Err(CallError::Unreachable(std::io::ErrorKind::TimedOut.into())))
     }
 
     pub fn metrics(&self) -> Vec<Family> {

@@ -29,7 +29,7 @@ pub use status::{describe, status};
 pub use upstreams::{target, upstreams};
 
 use crate::api::Problem;
-use crate::cli::{ShowConfig, Validate};
+use crate::cli::{Cli, ShowConfig, Validate};
 use crate::terminal::{count, print, say, say_json};
 
 /// The process's exit status. clap exits with 2 for bad usage.
@@ -58,6 +58,13 @@ pub fn validate(options: Validate) -> Result<Exit> {
         [(config.listeners.len(), "listener"), (config.routes.len(), "route"), (config.upstreams.len(), "upstream")];
     say(format_args!("{} is valid: {}", source.name, counts.map(|(number, noun)| count(number, noun)).join(", ")));
     Ok(Exit::Done)
+}
+
+pub fn completions(shell: clap_complete::Shell) -> Exit {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut <Cli as clap::CommandFactory>::command(), "covey", &mut script);
+    print(String::from_utf8_lossy(&script));
+    Exit::Done
 }
 
 pub async fn config(options: ShowConfig) -> Result<Exit> {

@@ -2,6 +2,7 @@
 
 mod stage;
 mod tour;
+mod visitors;
 
 use anyhow::Result;
 use stage::Stage;
@@ -38,6 +39,8 @@ async fn invite(stage: &Stage) -> Result<()> {
     let (covey, file) = (covey.display(), file.display());
     say(format_args!(
         "
+The dashboard, with some light traffic to show: http://{}/
+
 Any node serves any request, and the backends take turns:
 
     curl -i http://{}/
@@ -53,6 +56,7 @@ Kill a node (a is process {}, b is {}, c is {}), and see what the others say:
     {covey} status --admin {}
 
 Ctrl-C stops everything and removes the folder.",
+        a.admin,
         a.http,
         b.http,
         c.http,
@@ -62,5 +66,5 @@ Ctrl-C stops everything and removes the folder.",
         c.process.id(),
         c.admin,
     ));
-    std::future::pending().await
+    match visitors::come(stage.nodes.each_ref().map(|node| node.http)).await {}
 }

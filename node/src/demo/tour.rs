@@ -5,12 +5,11 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use http::Request;
-use tokio::net::TcpStream;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::stage::Stage;
-use crate::commands::{describe, exchange};
+use super::visitors::visit;
+use crate::commands::describe;
 use crate::terminal::{print, say};
 
 const FAILED: &str = "failed";
@@ -97,15 +96,7 @@ async fn show_traffic(stage: &Stage, nodes: &[usize], only: Option<&str>) -> Res
 
 impl Tally {
     async fn send(&mut self, node: SocketAddr) {
-        let get =
-            async { exchange(TcpStream::connect(node).await?, Request::get("/api/orders"), Default::default()).await };
-        let response = timeout(Duration::from_secs(5), get)
-            .await
-            .ok()
-            .and_then(Result::ok)
-            .filter(|response| response.status() == 200);
-        let backend =
-            response.and_then(|response| Some(str::from_utf8(response.body()).ok()?.split(' ').next()?.to_owned()));
+        let backend = visit(node, "/api/orders").await;
         *self.0.entry(backend.unwrap_or(FAILED.into())).or_default() += 1;
     }
 

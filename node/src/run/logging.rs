@@ -7,6 +7,7 @@ use tracing_subscriber::filter::{Targets, filter_fn};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Layer, Registry, reload};
 
+use crate::overview::Events;
 use crate::terminal;
 
 const BACKLOG_LINES: usize = 4096;
@@ -23,14 +24,14 @@ pub struct Log {
 
 impl Log {
     /// Dropping the guard writes what is left.
-    pub fn start(level: Option<LogLevel>, format: Option<LogFormat>) -> (Self, WorkerGuard) {
+    pub fn start(level: Option<LogLevel>, format: Option<LogFormat>, events: Events) -> (Self, WorkerGuard) {
         let (writer, guard) = NonBlockingBuilder::default()
             .buffered_lines_limit(BACKLOG_LINES)
             .thread_name("log")
             .finish(std::io::stderr());
         let in_force = or_defaults(level, format);
         let (layer, output) = reload::Layer::new(output(in_force, writer.clone()));
-        tracing_subscriber::registry().with(layer).init();
+        tracing_subscriber::registry().with(layer.and_then(events)).init();
         (Self { flags: (level, format), in_force, writer, output }, guard)
     }
 

@@ -23,9 +23,11 @@ use crate::api::RolloutState;
 use crate::cli::Run;
 use crate::cluster::Cluster;
 use crate::commands::Exit;
+use crate::overview::{Events, Observer};
 
 pub async fn run(options: Run) -> Result<Exit> {
-    let (log, _written_at_the_end) = Log::start(options.log_level, options.log_format);
+    let events = Events::default();
+    let (log, _written_at_the_end) = Log::start(options.log_level, options.log_format, events.clone());
     let mut signals = Signals::listen()?;
     if options.stop_with_stdin {
         std::thread::spawn(stop_with_stdin);
@@ -49,6 +51,8 @@ pub async fn run(options: Run) -> Result<Exit> {
         }),
     }));
     tasks.spawn(cluster.share(gateway.clone()));
+    let observer = Observer::new(cluster.clone(), gateway.clone(), events);
+    tasks.spawn(observer.clone().keep_sampling());
     let file = options.config.clone().map(|path| ConfigFile::new(path, cluster.clone()));
     let first_config = file.as_ref().map(ConfigFile::read_at_start).transpose()?.flatten();
     let server = Server::new(gateway.clone(), cluster.replica.clone(), directory.clone(), log, &options);
@@ -65,7 +69,7 @@ pub async fn run(options: Run) -> Result<Exit> {
         ensure_serving(&cluster).await?;
     }
     if let Some(port) = admin_port {
-        tasks.spawn(admin::serve(port, cluster.clone(), gateway.clone(), directory));
+        tasks.spawn(admin::serve(port, cluster.clone(), gateway.clone(), directory, observer));
     }
 
     loop {

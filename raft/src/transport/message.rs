@@ -60,6 +60,8 @@ pub(crate) enum Request {
         heir: NodeId,
         last: Option<LogId>,
     },
+    /// From one node's owner to another's. Neither this nor its answer means anything to Raft.
+    Inquiry(String),
 }
 
 #[derive(Debug, Encode, Decode)]
@@ -90,6 +92,7 @@ pub(crate) enum Reply {
     },
     Done,
     Expelled,
+    Inquiry(String),
 }
 
 #[derive(Debug, Encode, Decode)]

@@ -6,6 +6,7 @@
 
 mod backend;
 mod body;
+mod browser;
 mod certs;
 mod client;
 mod cluster;
@@ -18,11 +19,12 @@ mod wait;
 
 pub use backend::{Backend, Seen};
 pub use body::{Body, Feeder, channel, full};
+pub use browser::Browser;
 pub use certs::{Authority, Identity};
 pub use client::{Client, Reply, get, request};
 pub use cluster::Cluster;
 pub use node::{Covey, Node};
-pub use process::{Output, Process, run};
+pub use process::{Output, Process, memory_of, run};
 pub use raw::{Raw, RawServer};
 pub use relay::Relay;
 pub use traffic::Traffic;

@@ -36,6 +36,15 @@ pub async fn run(command: Command) -> Output {
     Output { code: output.status.code().unwrap_or(-1), stdout: text(&output.stdout), stderr: text(&output.stderr) }
 }
 
+/// A field of a process's `/proc` status, in KiB.
+pub fn memory_of(process: u32, field: &str) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+    status
+        .lines()
+        .find_map(|line| line.strip_prefix(field)?.trim_start_matches(':').trim_end_matches("kB").trim().parse().ok())
+        .unwrap()
+}
+
 fn missing(command: &str, error: &std::io::Error) -> ! {
     panic!("cannot start {command}: {error} (`make test` and `make bench` install the tools that they use)")
 }
@@ -70,8 +79,12 @@ impl Process {
 
     /// The most memory that it has had resident, in KiB.
     pub fn peak_memory(&self) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
-        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim_end_matches("kB").trim().parse().ok()).unwrap()
+        memory_of(self.id(), "VmHWM")
+    }
+
+    /// In KiB.
+    pub fn resident_memory(&self) -> u64 {
+        memory_of(self.id(), "VmRSS")
     }
 
     /// In user space and in the kernel, over the threads that it has now.

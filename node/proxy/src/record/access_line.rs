@@ -1,5 +1,6 @@
 //! One request as one line of the access log. Nothing that a client sent can end a string or the line.
 
+use std::borrow::Cow;
 use std::io::Write;
 use std::time::Duration;
 
@@ -31,10 +32,7 @@ fn json(line: &mut Vec<u8>, config: &AccessLog, call: &Call<'_>, status: StatusC
         object.text("trace_id", Some(call.trace_id.as_bytes()));
     }
     object.text("instance_id", Some(call.peer.worker.node.name.as_bytes()));
-    match call.client_ip == call.peer.ip {
-        true => object.text("client_ip", Some(call.peer.ip_text.as_bytes())),
-        false => object.text("client_ip", Some(call.client_ip.to_string().as_bytes())),
-    }
+    object.text("client_ip", Some(client_ip(call).as_bytes()));
     let was_read = !request.target.as_bytes().is_empty();
     object.text("method", was_read.then(|| request.method.as_str().as_bytes()));
     object.text("path", was_read.then(|| request.target.path()));
@@ -62,7 +60,7 @@ fn json(line: &mut Vec<u8>, config: &AccessLog, call: &Call<'_>, status: StatusC
 /// Apache's format, followed by the trace id and the reason.
 fn combined(line: &mut Vec<u8>, config: &AccessLog, call: &Call<'_>, status: StatusCode) {
     let request = &call.request;
-    let _ = write!(line, "{} - - [{}] ", call.client_ip, call.peer.worker.clock.now().0.common_log);
+    append(line, &[&client_ip(call), " - - [", &call.peer.worker.clock.now().0.common_log, "] "]);
     match request.target.as_bytes() {
         [] => quoted(line, &[b"-"]),
         target => quoted(
@@ -70,13 +68,21 @@ fn combined(line: &mut Vec<u8>, config: &AccessLog, call: &Call<'_>, status: Sta
             &[request.method.as_str().as_bytes(), b" ", target, b" ", protocol(request.version).as_bytes()],
         ),
     }
-    let _ = write!(line, " {} {}", status.as_str(), call.progress.bytes_sent.get());
+    append(line, &[" ", status.as_str(), " ", itoa::Buffer::new().format(call.progress.bytes_sent.get())]);
     for name in ["Referer", "User-Agent"] {
         line.push(b' ');
         quoted(line, &[request.fields.find(name).unwrap_or(b"-")]);
     }
     let trace_id = if config.include_trace_id { call.trace_id.as_bytes() } else { b"-" };
     [b" ", trace_id, b" ", reason(call).as_bytes()].iter().for_each(|part| line.extend_from_slice(part));
+}
+
+fn append(line: &mut Vec<u8>, parts: &[&str]) {
+    parts.iter().for_each(|part| line.extend_from_slice(part.as_bytes()));
+}
+
+fn client_ip<'a>(call: &'a Call<'_>) -> Cow<'a, str> {
+    if call.client_ip == call.peer.ip { Cow::from(&*call.peer.ip_text) } else { call.client_ip.to_string().into() }
 }
 
 fn reason(call: &Call<'_>) -> &'static str {
@@ -95,12 +101,23 @@ fn needs_no_escape(byte: u8) -> bool {
     (b' '..=b'~').contains(&byte) && byte != b'"' && byte != b'\\'
 }
 
+/// Without an early exit, so that it is vectorised.
+fn is_plain(text: &[u8]) -> bool {
+    text.iter().fold(true, |plain, &byte| plain & needs_no_escape(byte))
+}
+
 fn quoted(line: &mut Vec<u8>, parts: &[&[u8]]) {
     line.push(b'"');
-    for &byte in parts.iter().copied().flatten() {
-        match needs_no_escape(byte) {
-            true => line.push(byte),
-            false => drop(write!(line, "\\x{byte:02X}")),
+    for part in parts {
+        if is_plain(part) {
+            line.extend_from_slice(part);
+            continue;
+        }
+        for &byte in *part {
+            match needs_no_escape(byte) {
+                true => line.push(byte),
+                false => drop(write!(line, "\\x{byte:02X}")),
+            }
         }
     }
     line.push(b'"');
@@ -114,7 +131,7 @@ impl Object<'_> {
         self.key(key);
         let Some(value) = value else { return self.0.extend_from_slice(b"null") };
         self.0.push(b'"');
-        if value.iter().fold(true, |plain, &byte| plain & needs_no_escape(byte)) {
+        if is_plain(value) {
             self.0.extend_from_slice(value);
         } else {
             // All but ASCII is escaped, as some readers end a line at U+0085 or U+2028.

@@ -12,6 +12,7 @@ pub(crate) use agents::AgentTally;
 pub(crate) use clock::Clock;
 pub(crate) use exposition::render;
 pub use exposition::{Family, MetricKind};
+pub use tally::Activity;
 pub(crate) use tally::{Gone, RouteTally, Tallies, Totals, UpstreamTally};
 
 use crate::pipeline::Call;

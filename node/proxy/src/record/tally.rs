@@ -30,7 +30,17 @@ pub(crate) struct Tallies {
 }
 
 #[derive(Default)]
-pub(crate) struct RouteTally(RefCell<Counts<(usize, u16)>>);
+pub(crate) struct RouteTally(RefCell<Counts<(usize, u16)>>, Cell<Activity>);
+
+/// What a route has done since this was last taken.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Activity {
+    pub requests: u32,
+    /// Those with a status of 500 or more.
+    pub errors: u32,
+    /// Their durations, summed.
+    pub micros: u64,
+}
 
 #[derive(Default)]
 pub(crate) struct UpstreamTally(RefCell<Counts<u16>>);
@@ -82,6 +92,13 @@ impl Tallies {
         gone.upstreams.iter().for_each(|id| drop(self.upstreams.borrow_mut().remove(id)));
     }
 
+    /// Only of the routes that had any.
+    pub fn take_activity(&self) -> Vec<(Arc<str>, Activity)> {
+        let (routes, none) = (self.routes.borrow(), Arc::from(""));
+        let active = routes.iter().chain([(&none, &self.unrouted)]).filter(|(_, tally)| tally.1.get().requests > 0);
+        active.map(|(id, tally)| (id.clone(), tally.1.take())).collect()
+    }
+
     pub fn totals(&self) -> Totals {
         let routes = self.routes.borrow();
         let routes = routes.iter().map(|(id, tally)| (id.clone(), tally)).chain([("".into(), &self.unrouted)]);
@@ -108,6 +125,8 @@ pub(crate) struct Gone {
 impl Gone {
     pub fn between(old: &Config, new: &Config) -> Self {
         fn gone<T>(old: &[Arc<T>], new: &[Arc<T>], id: fn(&T) -> &Arc<str>) -> Vec<Arc<str>> {
+            let same = old.iter().zip(new).take_while(|(old, new)| id(old) == id(new)).count();
+            let (old, new) = (&old[same..], &new[same..]);
             let staying: HashSet<_> = new.iter().map(|item| id(item)).collect();
             old.iter().map(|item| id(item)).filter(|id| !staying.contains(id)).cloned().collect()
         }
@@ -124,7 +143,19 @@ impl RouteTally {
         let mut counts = self.0.borrow_mut();
         counts.responses.add((method, status.as_u16()), 1);
         counts.time.observe(time);
+        let this = Activity { requests: 1, errors: status.is_server_error().into(), micros: time.as_micros() as u64 };
+        self.1.update(|activity| activity.plus(this));
         fault.into_iter().for_each(|fault| counts.faults.add(fault, 1));
+    }
+}
+
+impl Activity {
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            requests: self.requests.saturating_add(other.requests),
+            errors: self.errors.saturating_add(other.errors),
+            micros: self.micros.saturating_add(other.micros),
+        }
     }
 }
 

@@ -32,7 +32,7 @@ pub(crate) struct Upstream {
     pub waiting: AtomicUsize,
     /// One for each target, if there is a health check.
     checkers: Vec<Arc<Checker>>,
-    tls: Option<Arc<Renewable<ClientConfig>>>,
+    pub tls: Option<Arc<Renewable<ClientConfig>>>,
 }
 
 /// Which versions of HTTP would do for a request.
