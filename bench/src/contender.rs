@@ -197,6 +197,7 @@ impl Running {
 /// `line` is a program and arguments without spaces in them.
 pub fn pinned(core: usize, line: &str) -> Command {
     let mut command = Command::new("taskset");
-    command.args(["-c", &core.to_string()]).args(line.split(' '));
+    // OpenSSL's own defaults, with X25519 first. A machine's settings may prefer a curve that costs ten times as much.
+    command.args(["-c", &core.to_string()]).args(line.split(' ')).env("OPENSSL_CONF", "/dev/null");
     command
 }

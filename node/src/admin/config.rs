@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::extract::{Extension, Path, RawQuery, State};
-use axum::http::{StatusCode, header};
+use axum::http::{Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use covey_config::{Document, Entry, Kind, render};
 use covey_proxy::Gateway;
@@ -38,25 +38,16 @@ pub(super) async fn read_entry(
     Ok(([(header::ETAG, etag(state.revision))], format!("{}\n", entry.text)).into_response())
 }
 
-pub(super) async fn put_entry(
+/// `PUT` or `DELETE`.
+pub(super) async fn write_entry(
     State(cluster): State<Cluster>,
     Extension(gateway): Extension<Arc<Gateway>>,
     Path((kind, id)): Path<(String, String)>,
+    method: Method,
     write: Write,
 ) -> Result<Response, Refusal> {
-    let (committed, warnings) =
-        cluster.edit(&write.order, &gateway.routing().0, (kind_with_ids(&kind)?, &id), Some(&write.body)).await?;
-    Ok(answer(&cluster, committed, Problem::list(&warnings)).await)
-}
-
-pub(super) async fn delete_entry(
-    State(cluster): State<Cluster>,
-    Extension(gateway): Extension<Arc<Gateway>>,
-    Path((kind, id)): Path<(String, String)>,
-    write: Write,
-) -> Result<Response, Refusal> {
-    let (committed, warnings) =
-        cluster.edit(&write.order, &gateway.routing().0, (kind_with_ids(&kind)?, &id), None).await?;
+    let (entry, text) = ((kind_with_ids(&kind)?, &*id), (method == Method::PUT).then_some(&write.body[..]));
+    let (committed, warnings) = cluster.edit(&write.order, &gateway.routing().0, entry, text).await?;
     Ok(answer(&cluster, committed, Problem::list(&warnings)).await)
 }
 

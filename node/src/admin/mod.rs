@@ -72,8 +72,8 @@ pub async fn serve(
         .route(
             "/admin/config/{kind}/{id}",
             get(config::read_entry)
-                .put(config::put_entry)
-                .delete(config::delete_entry)
+                .put(config::write_entry)
+                .delete(config::write_entry)
                 .layer((DefaultBodyLimit::max(MAX_ENTRY_BYTES), axum::Extension(gateway.clone()))),
         )
         .route("/admin/plan", post(history::plan).layer(DefaultBodyLimit::max(MAX_SOURCE_BYTES)))
