@@ -131,7 +131,9 @@ impl Rig {
         let mut cluster = Cluster::prepare(self.covey, 3).await;
         let places = [(self.proxy_core, secure), (self.load_core, free_address()), (self.load_core, free_address())];
         for (node, (core, secure)) in cluster.nodes.iter_mut().zip(places) {
-            node.wrapper = vec!["taskset".into(), "-c".into(), core.to_string()];
+            // The other two stand for other machines, so they give way to the load.
+            let niceness = if core == self.load_core { 10 } else { 0 };
+            node.wrapper = format!("nice -n {niceness} taskset -c {core}").split(' ').map(String::from).collect();
             node.arguments.push(format!("--listen=https={secure}"));
             node.start();
         }
@@ -197,7 +199,7 @@ impl Running {
 /// `line` is a program and arguments without spaces in them.
 pub fn pinned(core: usize, line: &str) -> Command {
     let mut command = Command::new("taskset");
-    // OpenSSL's own defaults, with X25519 first. A machine's settings may prefer a curve that costs ten times as much.
+    // OpenSSL's own defaults, with X25519 first, whatever this machine's settings prefer.
     command.args(["-c", &core.to_string()]).args(line.split(' ')).env("OPENSSL_CONF", "/dev/null");
     command
 }

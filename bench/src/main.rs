@@ -25,10 +25,10 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 struct Options {
     /// Which benchmarks to run [default: all]
     only: Vec<Benchmark>,
-    /// How many times each contender is measured
+    /// How many rounds to measure. Where turns are short, a round has several
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
-    /// How long each measurement lasts
+    /// How long a measurement of latency lasts
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
     seconds: u32,
     /// The proxies to compare with

@@ -1,10 +1,12 @@
 //! The cost of a request on one core, beside other proxies.
 
+use std::fs;
+
 use anyhow::Result;
 use covey_testkit::Covey;
 
 use crate::Options;
-use crate::contender::{Contender, Rig};
+use crate::contender::{Contender, Rig, Running};
 use crate::figures::Spread;
 use crate::load::{Load, Measurement, keep_changing, measure, p99};
 
@@ -17,26 +19,24 @@ const LOADS: [(Load, &str); 5] = [
     (Load::Browser, "15 browser headers, access log"),
 ];
 
+/// Many short turns, since a machine's speed drifts by more than the contenders differ.
 pub async fn run(covey: Covey, options: &Options) -> Result<()> {
-    let (rig, contenders) = (Rig::new(covey).await?, options.contenders());
-    // By load, contender and round.
+    let (rig, contenders, turns) = (Rig::new(covey).await?, options.contenders(), 3 * options.rounds as usize);
+    // By load, contender and turn.
     let mut results = LOADS.map(|_| vec![Vec::<Measurement>::new(); contenders.len()]);
-    for round in 0..options.rounds as usize {
-        for (loads, is_logged) in [(0..4, false), (4..5, true)] {
-            for index in in_turn(round, contenders.len()) {
-                let mut proxy = rig.start(contenders[index], is_logged).await?;
-                measure(&rig, &mut proxy, Load::Small, 1).await?;
-                for load in loads.clone() {
-                    results[load][index].push(measure(&rig, &mut proxy, LOADS[load].0, options.seconds).await?);
-                }
+    for (loads, is_logged) in [(0..4, false), (4..5, true)] {
+        let mut proxies = start_warm(&rig, &contenders, is_logged).await?;
+        for load in loads {
+            for index in (0..turns).flat_map(|turn| in_turn(turn, contenders.len())) {
+                fs::write(rig.path("access.log"), "")?;
+                results[load][index].push(measure(&rig, &mut proxies[index], LOADS[load].0, 1).await?);
             }
+            eprintln!("measured: {}", LOADS[load].1);
         }
-        eprintln!("round {} is done", round + 1);
     }
 
     println!(
-        "\nRequests a second on one core, and in brackets the proxy's CPU for each, in µs. Medians of {} rounds.\n",
-        options.rounds
+        "\nRequests a second on one core, and in brackets the proxy's CPU for each, in µs. Medians of {turns} turns.\n"
     );
     println!(
         "| Load | {} | Over the best peer | By CPU |\n|---|{}---|---|",
@@ -60,11 +60,7 @@ pub async fn run(covey: Covey, options: &Options) -> Result<()> {
 /// All get half of what nginx can take, so the peers that cannot take that much are left out.
 pub async fn latency(covey: Covey, options: &Options) -> Result<()> {
     let (rig, contenders) = (Rig::new(covey).await?, [Contender::Covey, Contender::Nginx, Contender::HaProxy]);
-    let mut proxies = Vec::new();
-    for contender in contenders {
-        proxies.push(rig.start(contender, false).await?);
-        measure(&rig, &mut proxies[contender as usize], Load::Small, 1).await?;
-    }
+    let mut proxies = start_warm(&rig, &contenders, false).await?;
     let half = measure(&rig, &mut proxies[1], Load::Small, options.seconds).await?.per_second / 2.0;
     let (mut steady, mut changing) = (contenders.map(|_| Vec::new()), Vec::new());
     for round in 0..2 * options.rounds as usize {
@@ -89,16 +85,25 @@ pub async fn latency(covey: Covey, options: &Options) -> Result<()> {
     Ok(())
 }
 
+async fn start_warm(rig: &Rig, contenders: &[Contender], is_logged: bool) -> Result<Vec<Running>> {
+    let mut proxies = Vec::new();
+    for contender in contenders {
+        let mut proxy = rig.start(*contender, is_logged).await?;
+        measure(rig, &mut proxy, Load::Small, 1).await?;
+        proxies.push(proxy);
+    }
+    Ok(proxies)
+}
+
 /// Each round has another first, so that a drift in the machine favours nobody.
 fn in_turn(round: usize, count: usize) -> impl Iterator<Item = usize> {
     (round..round + count).map(move |turn| turn % count)
 }
 
-/// Round by round.
+/// Round by round, over the peer with the best median.
 fn over_best(ours: &[f64], peers: &[Vec<f64>], better: fn(f64, f64) -> f64) -> Spread {
-    Spread::of(
-        ours.iter().enumerate().map(|(round, ours)| ours / peers.iter().map(|peer| peer[round]).fold(f64::NAN, better)),
-    )
+    let best = peers.iter().map(|peer| median(peer)).fold(f64::NAN, better);
+    Spread::of_ratios(ours, peers.iter().find(|peer| median(peer) == best).map_or(ours, Vec::as_slice))
 }
 
 fn median(values: &[f64]) -> f64 {

@@ -26,6 +26,7 @@ fn server_config(tls: &ListenerTls) -> Result<ServerConfig, TlsError> {
         let find = |number: &u16| PROVIDER.cipher_suites.iter().find(|suite| u16::from(suite.suite()) == *number);
         provider.cipher_suites = tls.cipher_suites.iter().filter_map(find).copied().collect();
     }
+    provider.kx_groups.retain(|group| tls.curves.is_empty() || tls.curves.contains(&group.name().into()));
     let all = [(TlsVersion::V1_3, &version::TLS13), (TlsVersion::V1_2, &version::TLS12)];
     let has_suite = |version| provider.cipher_suites.iter().any(|suite| suite.version() == version);
     let allowed = all.into_iter().filter(|(ours, theirs)| tls.versions.contains(ours) && has_suite(*theirs));

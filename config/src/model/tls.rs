@@ -29,6 +29,10 @@ const CIPHER_SUITES: [(&str, &str, u16, TlsVersion); 9] = {
     ]
 };
 
+/// The names of the groups for key exchange, and their registered numbers.
+const CURVES: [(&str, u16); 6] =
+    [("X25519", 29), ("P-256", 23), ("P-384", 24), ("secp256r1", 23), ("prime256v1", 23), ("secp384r1", 24)];
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ListenerTls {
     /// For clients that ask for no name in `by_name`.
@@ -37,6 +41,8 @@ pub struct ListenerTls {
     pub versions: RangeInclusive<TlsVersion>,
     /// By their registered numbers. Empty allows all.
     pub cipher_suites: Vec<u16>,
+    /// Likewise, for key exchange.
+    pub curves: Vec<u16>,
     /// Clients must show a certificate issued by an authority in this file.
     pub client_ca: Option<PathBuf>,
     pub session_resumption: bool,
@@ -100,6 +106,7 @@ impl ListenerTls {
             by_name,
             versions,
             cipher_suites: suites.into_iter().map(|(number, _)| number).collect(),
+            curves: block.list("curves", choice(&CURVES)),
             client_ca: client_ca(block),
             session_resumption: block.get("session-resumption", flag).unwrap_or(true),
         }

@@ -89,12 +89,13 @@ impl Port {
 }
 
 fn settings(default: KeyPair) -> ListenerTls {
-    let (by_name, cipher_suites, client_ca) = Default::default();
+    let (by_name, cipher_suites, curves, client_ca) = Default::default();
     ListenerTls {
         default,
         by_name,
         versions: TlsVersion::V1_2..=TlsVersion::V1_3,
         cipher_suites,
+        curves,
         client_ca,
         session_resumption: false,
     }

@@ -19,6 +19,7 @@ pub struct Log {
     flags: (Option<LogLevel>, Option<LogFormat>),
     in_force: (LogLevel, LogFormat),
     writer: NonBlocking,
+    events: Events,
     output: reload::Handle<Output, Registry>,
 }
 
@@ -30,15 +31,15 @@ impl Log {
             .thread_name("log")
             .finish(std::io::stderr());
         let in_force = or_defaults(level, format);
-        let (layer, output) = reload::Layer::new(output(in_force, writer.clone()));
-        tracing_subscriber::registry().with(layer.and_then(events)).init();
-        (Self { flags: (level, format), in_force, writer, output }, guard)
+        let (layer, output) = reload::Layer::new(output(in_force, writer.clone(), events.clone()));
+        tracing_subscriber::registry().with(layer).init();
+        (Self { flags: (level, format), in_force, writer, events, output }, guard)
     }
 
     pub fn follow(&mut self, config: &Observability) {
         let wanted = or_defaults(self.flags.0.or(config.log_level), self.flags.1.or(config.log_format));
         if std::mem::replace(&mut self.in_force, wanted) != wanted {
-            let _ = self.output.reload(output(wanted, self.writer.clone()));
+            let _ = self.output.reload(output(wanted, self.writer.clone(), self.events.clone()));
         }
     }
 }
@@ -47,7 +48,7 @@ fn or_defaults(level: Option<LogLevel>, format: Option<LogFormat>) -> (LogLevel,
     (level.unwrap_or(LogLevel::Info), format.unwrap_or(LogFormat::Text))
 }
 
-fn output((level, format): (LogLevel, LogFormat), writer: NonBlocking) -> Output {
+fn output((level, format): (LogLevel, LogFormat), writer: NonBlocking, events: Events) -> Output {
     // openraft and chitchat report each message to an absent peer as an error, and we say the same once.
     let (ours, libraries) = match level {
         LogLevel::Error => (LevelFilter::ERROR, LevelFilter::OFF),
@@ -61,8 +62,23 @@ fn output((level, format): (LogLevel, LogFormat), writer: NonBlocking) -> Output
     let filter = filter_fn(move |what| what.is_event() && targets.would_enable(what.target(), what.level()))
         .with_max_level_hint(ours);
     let layer = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
+    // The filter is outermost, or tracing would ask it again each time that a library passes a disabled line.
     match format {
-        LogFormat::Text => layer.with_ansi(terminal::stderr_has_color()).and_then(filter).boxed(),
-        LogFormat::Json => layer.json().flatten_event(true).and_then(filter).boxed(),
+        LogFormat::Text => layer.with_ansi(terminal::stderr_has_color()).and_then(events).and_then(filter).boxed(),
+        LogFormat::Json => layer.json().flatten_event(true).and_then(events).and_then(filter).boxed(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tracing::Subscriber;
+
+    use super::*;
+
+    #[test]
+    fn what_is_not_logged_is_ruled_out_before_any_filter_is_asked() {
+        let (writer, _guard) = tracing_appender::non_blocking(std::io::sink());
+        let (layer, _) = reload::Layer::new(output(or_defaults(None, None), writer, Events::default()));
+        assert_eq!(tracing_subscriber::registry().with(layer).max_level_hint(), Some(LevelFilter::INFO));
     }
 }

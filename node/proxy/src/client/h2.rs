@@ -97,7 +97,8 @@ async fn serve_streams(
                 }
                 served += 1;
                 watchdog.clear_all();
-                streams.spawn_local(serve_stream(peer.clone(), request, respond));
+                // Boxed, as spawning moves a future several times, and this one is large.
+                streams.spawn_local(Box::pin(serve_stream(peer.clone(), request, respond)));
             }
         });
         let timed_out = watchdog.guard(pin!(accept)).await.is_err();

@@ -13,7 +13,7 @@ use super::{Chunks, Framing, Piece};
 use crate::message::{Frame, Source};
 use crate::wire::Wire;
 
-const BODY_READ: usize = 64 << 10;
+const BODY_READ: usize = 128 << 10;
 /// A buffer with less room than this is not read into again.
 const LEAST_READ: usize = 1 << 10;
 
