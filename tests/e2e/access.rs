@@ -72,7 +72,7 @@ async fn beyond_loopback_it_takes_a_token_and_it_can_speak_tls() {
         format!("--admin-tls-key={}", identity.key.display()),
     ]);
     node.start();
-    node.logs("the admin API is on https://").await;
+    node.logs("the admin API are on https://").await;
     let address = format!("https://127.0.0.1:{port}");
     let ask = async |more: &[&str]| {
         COVEY.run(&[&["history", "--admin", &address, "--token-file", token.to_str().unwrap()], more].concat()).await
