@@ -32,7 +32,7 @@ pub struct Rig {
     pub load_core: usize,
     pub backend: SocketAddr,
     _backend: Option<Process>,
-    /// ECDSA P-256.
+    /// ECDSA P-384.
     identity: Identity,
     _authority: Authority,
     folder: TempDir,
