@@ -55,10 +55,6 @@ impl Report {
         Self { problems, omitted }
     }
 
-    pub fn has_errors(&self) -> bool {
-        self.problems.iter().any(|problem| problem.severity == Severity::Error)
-    }
-
     /// Draws each problem under its source line, for a terminal.
     pub fn draw(&self, color: bool) -> String {
         let mut out: String = self.problems.iter().map(|problem| problem.draw(color)).collect();
