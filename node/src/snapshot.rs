@@ -1,8 +1,8 @@
 //! The snapshot file: a line that names the format, a line of JSON, and a line with the SHA-256 of those two.
 
 use anyhow::{Context, Result, ensure};
+use aws_lc_rs::digest::{SHA256, digest};
 use covey_raft::{Entry, State};
-use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
 use crate::secret_file::hex;

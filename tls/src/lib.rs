@@ -8,8 +8,7 @@ use std::sync::{Arc, LazyLock};
 
 pub use client::{for_upstream, server_name};
 pub use files::{Expiry, Renewable, TlsError};
-use rustls::crypto::CryptoProvider;
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 pub use server::for_listener;
 
-#[allow(deprecated, reason = "it lacks post-quantum key exchange, but needs no C toolchain beyond cc")]
-pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| rustls::crypto::ring::default_provider().into());
+pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| aws_lc_rs::default_provider().into());

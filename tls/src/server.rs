@@ -44,7 +44,7 @@ fn server_config(tls: &ListenerTls) -> Result<ServerConfig, TlsError> {
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
     config.ignore_client_order = !tls.cipher_suites.is_empty();
     if tls.session_resumption {
-        config.ticketer = rustls::crypto::ring::Ticketer::new()?;
+        config.ticketer = rustls::crypto::aws_lc_rs::Ticketer::new()?;
     } else {
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;

@@ -30,8 +30,15 @@ const CIPHER_SUITES: [(&str, &str, u16, TlsVersion); 9] = {
 };
 
 /// The names of the groups for key exchange, and their registered numbers.
-const CURVES: [(&str, u16); 6] =
-    [("X25519", 29), ("P-256", 23), ("P-384", 24), ("secp256r1", 23), ("prime256v1", 23), ("secp384r1", 24)];
+const CURVES: [(&str, u16); 7] = [
+    ("X25519MLKEM768", 4588),
+    ("X25519", 29),
+    ("P-256", 23),
+    ("P-384", 24),
+    ("secp256r1", 23),
+    ("prime256v1", 23),
+    ("secp384r1", 24),
+];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ListenerTls {

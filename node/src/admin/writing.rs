@@ -1,12 +1,12 @@
 //! What all requests for a change have in common: their terms, their body, and their answer.
 
+use aws_lc_rs::digest::{Context, SHA256};
 use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{FromRequest, Request};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use covey_raft::Revision;
-use ring::digest::{Context, SHA256};
 use serde::de::DeserializeOwned;
 
 use super::Refusal;

@@ -4,9 +4,9 @@
 
 use std::collections::HashMap;
 
+use aws_lc_rs::hmac;
 use covey_config::{Entry, Secret, quote};
 use covey_raft::State;
-use ring::hmac;
 
 use super::{ChangeError, config_entries, orders};
 

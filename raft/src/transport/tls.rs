@@ -65,8 +65,7 @@ impl Keys {
     }
 
     fn new(seeds: &[[u8; 32]], label: String) -> Result<Self, Error> {
-        #[allow(deprecated, reason = "it lacks post-quantum key exchange, but needs no C toolchain beyond cc")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let pair = |seed: &[u8; 32]| {
             let key = provider
                 .key_provider

@@ -103,7 +103,6 @@ impl Identity {
     }
 }
 
-#[allow(deprecated, reason = "the provider that Covey itself uses")]
 fn provider() -> Arc<CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
+    rustls::crypto::aws_lc_rs::default_provider().into()
 }
