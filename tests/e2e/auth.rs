@@ -96,7 +96,7 @@ async fn a_jwt_is_checked_with_the_algorithm_of_its_key_and_of_no_other() {
     let (ec, ec_public) = key_pair(&node, "EC", "ec_paramgen_curve:P-256").await;
     let (rsa, ec) = (
         RsaKeyPair::from_pkcs8(&rsa).unwrap(),
-        EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, &ec, &random).unwrap(),
+        EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, &ec).unwrap(),
     );
     let rs256 = |text: &[u8]| {
         let mut signature = vec![0; 256];
