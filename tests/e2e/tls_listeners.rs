@@ -51,9 +51,15 @@ async fn shows(node: &Node, site: &Site, name: &str, identity: &Identity) -> boo
 
 #[tokio::test]
 async fn the_key_exchange_is_the_strongest_of_the_configured_curves() {
-    use rustls::NamedGroup::{X25519, secp256r1, secp384r1};
+    use rustls::NamedGroup::{X25519, X25519MLKEM768, secp256r1, secp384r1};
     let site = Site::new().await;
-    for (tls, expected) in [("", secp384r1), ("curves X25519", X25519), ("curves prime256v1", secp256r1)] {
+    for (tls, expected) in [
+        ("", X25519MLKEM768),
+        ("curves X25519 X25519MLKEM768", X25519MLKEM768),
+        ("curves X25519 P-384", secp384r1),
+        ("curves X25519", X25519),
+        ("curves prime256v1", secp256r1),
+    ] {
         let group = |tls: &ClientConnection| tls.negotiated_key_exchange_group().unwrap().name();
         assert_eq!(session(&site.start(tls).await, "site.test", site.client(), group).await, Some(expected), "{tls}");
     }

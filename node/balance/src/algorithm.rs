@@ -28,9 +28,9 @@ impl Record {
             average.store((0.8 * f64::from(average.load(Relaxed)) + 0.2 * f64::from(sample)) as u32, Relaxed)
         };
         blend(&self.failures_per_million, if latency.is_some() { 0 } else { 1_000_000 });
-        latency
-            .into_iter()
-            .for_each(|latency| blend(&self.latency_micros, latency.as_micros().min(u32::MAX.into()) as u32));
+        if let Some(latency) = latency {
+            blend(&self.latency_micros, latency.as_micros().min(u32::MAX.into()) as u32);
+        }
     }
 
     /// Differences well below a millisecond are noise.
@@ -66,11 +66,14 @@ impl Balancer {
                 // Ties go by weight and chance, so that nodes with the same counts do not make the same choice.
                 let (mut least, mut tied_weight, mut chosen) = (f64::MAX, 0.0, None);
                 for (target, load) in all().map(|target| (target, load(target))) {
-                    (least, tied_weight) = if load < least { (load, 0.0) } else { (least, tied_weight) };
+                    if load < least {
+                        (least, tied_weight) = (load, 0.0);
+                    }
                     if load == least {
                         tied_weight += weight(target);
-                        chosen =
-                            if random.random::<f64>() * tied_weight < weight(target) { Some(target) } else { chosen };
+                        if random.random::<f64>() * tied_weight < weight(target) {
+                            chosen = Some(target);
+                        }
                     }
                 }
                 chosen

@@ -1,48 +1,66 @@
 //! Keeps retries to a share of requests, so that they cannot multiply an outage.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use covey_config::RetryBudget;
 
+use crate::counter::Counter;
+use crate::lock;
+
 /// How long a request or a retry counts, roughly.
 const MEMORY: Duration = Duration::from_secs(5);
+/// The counts fade in steps of this length. Only the first request of a step takes the lock.
+const STEP: Duration = Duration::from_millis(50);
 
 /// The recent requests and retries of one upstream on one node.
 #[derive(Debug, Default)]
-pub struct Budget(Mutex<Recent>);
+pub struct Budget {
+    requests: Counter,
+    first_use: OnceLock<Instant>,
+    /// The step that `recent` has faded to, counted from the first use.
+    step: AtomicU64,
+    recent: Mutex<Recent>,
+}
 
 /// Counts that fade exponentially.
 #[derive(Debug, Default)]
 struct Recent {
     requests: f64,
     retries: f64,
-    as_of: Option<Instant>,
+    /// How many of all the requests have been taken into account.
+    counted: u64,
 }
 
 impl Budget {
     pub fn note_request(&self, now: Instant) {
-        self.with(now, |recent| recent.requests += 1.0);
+        if self.step_at(now) > self.step.load(Relaxed) {
+            self.catch_up(&mut lock(&self.recent), now);
+        }
+        self.requests.increment();
     }
 
     /// Counts a retry, if there is room for one.
     pub fn spend(&self, limits: RetryBudget, now: Instant) -> bool {
-        self.with(now, |recent| {
-            let floor = f64::from(limits.min_per_second) * MEMORY.as_secs_f64();
-            let has_room = recent.retries + 1.0 <= floor.max(recent.requests * f64::from(limits.percent) / 100.0);
-            recent.retries += f64::from(u8::from(has_room));
-            has_room
-        })
+        let mut recent = lock(&self.recent);
+        self.catch_up(&mut recent, now);
+        let floor = f64::from(limits.min_per_second) * MEMORY.as_secs_f64();
+        let has_room = recent.retries + 1.0 <= floor.max(recent.requests * f64::from(limits.percent) / 100.0);
+        recent.retries += f64::from(u8::from(has_room));
+        has_room
     }
 
-    fn with<T>(&self, now: Instant, update: impl FnOnce(&mut Recent) -> T) -> T {
-        let mut recent = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let elapsed = now.saturating_duration_since(*recent.as_of.get_or_insert(now));
-        if elapsed > MEMORY / 100 {
-            let fade = (-elapsed.div_duration_f64(MEMORY)).exp();
-            *recent = Recent { requests: recent.requests * fade, retries: recent.retries * fade, as_of: Some(now) };
-        }
-        update(&mut recent)
+    fn catch_up(&self, recent: &mut Recent, now: Instant) {
+        let (counted, step) = (self.requests.sum(), self.step_at(now));
+        let steps = step.saturating_sub(self.step.fetch_max(step, Relaxed));
+        let fade = (-(steps as f64) * STEP.div_duration_f64(MEMORY)).exp();
+        let requests = recent.requests + counted.saturating_sub(recent.counted) as f64;
+        *recent = Recent { requests: requests * fade, retries: recent.retries * fade, counted };
+    }
+
+    fn step_at(&self, now: Instant) -> u64 {
+        now.saturating_duration_since(*self.first_use.get_or_init(|| now)).div_duration_f64(STEP) as u64
     }
 }
 

@@ -12,7 +12,11 @@ pub struct Circuit {
 }
 
 /// Leave to make one call. Dropped without a report, it says nothing.
-pub struct Passage<'a>(&'a Circuit, Pass, Option<(Result<(), Cause>, Time)>);
+pub struct Passage<'a> {
+    circuit: &'a Circuit,
+    pass: Pass,
+    verdict: Option<(Result<(), Cause>, Time)>,
+}
 
 impl Circuit {
     pub fn new(rules: Breaker) -> Self {
@@ -20,7 +24,7 @@ impl Circuit {
     }
 
     pub fn enter(&self, now: Time) -> Option<Passage<'_>> {
-        self.gate.enter(&self.rules, Need::Ordinary, now).map(|pass| Passage(self, pass, None))
+        self.gate.enter(&self.rules, Need::Ordinary, now).map(|pass| Passage { circuit: self, pass, verdict: None })
     }
 
     pub fn is_closed(&self, now: Time) -> bool {
@@ -30,12 +34,12 @@ impl Circuit {
 
 impl Passage<'_> {
     pub fn report(mut self, outcome: Result<(), Cause>, now: Time) {
-        self.2 = Some((outcome, now));
+        self.verdict = Some((outcome, now));
     }
 }
 
 impl Drop for Passage<'_> {
     fn drop(&mut self) {
-        self.0.gate.leave(&self.0.rules, self.1, self.2);
+        self.circuit.gate.leave(&self.circuit.rules, self.pass, self.verdict);
     }
 }

@@ -5,11 +5,12 @@
 //! away from the others.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use covey_config::Breaker;
 
+use crate::counter::Counter;
 use crate::report::{Cause, Condition, Fact, GateFact, Peers};
 use crate::{Time, lock};
 
@@ -22,7 +23,7 @@ pub(crate) struct Gate {
     /// Closed, with nothing against it here or elsewhere. Then a request that succeeds takes no lock.
     is_clear: AtomicBool,
     /// Counted only for an error rate.
-    successes: AtomicU32,
+    successes: Counter,
     state: Mutex<State>,
 }
 
@@ -86,7 +87,7 @@ pub(crate) enum Pass {
 
 impl Gate {
     pub fn new(subject: u64) -> Self {
-        Self { subject, is_clear: true.into(), successes: 0.into(), state: Mutex::default() }
+        Self { subject, is_clear: true.into(), successes: Counter::default(), state: Mutex::default() }
     }
 
     pub fn would_admit(&self, rules: &Breaker, need: Need, now: Time) -> bool {
@@ -105,7 +106,7 @@ impl Gate {
     /// Without a verdict, the request showed nothing about the target.
     pub fn leave(&self, rules: &Breaker, pass: Pass, verdict: Option<(Result<(), Cause>, Time)>) {
         if rules.error_rate.is_some() && matches!(verdict, Some((Ok(()), _))) {
-            self.successes.fetch_add(1, Relaxed);
+            self.successes.increment();
         }
         if pass == Pass::Free && !matches!(verdict, Some((Err(_), _))) && self.is_clear.load(Relaxed) {
             return;
@@ -151,7 +152,7 @@ impl Gate {
 
     fn update<T>(&self, change: impl FnOnce(&mut State, u32) -> T) -> T {
         let mut state = lock(&self.state);
-        let result = change(&mut state, self.successes.load(Relaxed));
+        let result = change(&mut state, self.successes.sum() as u32);
         self.is_clear.store(
             state.phase == Phase::Closed && state.failures_in_a_row == 0 && state.hearsay().next().is_none(),
             Relaxed,

@@ -7,27 +7,32 @@
 mod algorithm;
 mod balancer;
 mod budget;
+mod cap;
 mod checks;
 mod circuit;
+mod counter;
 mod demand;
 mod gate;
 mod hash;
+mod lease;
 mod load;
 mod rate;
 mod report;
 mod round_robin;
 mod share;
 mod sticky;
+mod tick;
 mod view;
 pub mod wire;
 
 use std::time::Duration;
 
-pub use balancer::{Balancer, Directives, Lease, Outcome, Refusal, Wish};
+pub use balancer::{Balancer, Directives, Refusal, Wish};
 pub use budget::Budget;
 pub use checks::Checks;
 pub use circuit::{Circuit, Passage};
 pub use hash::hash;
+pub use lease::{Lease, Outcome};
 pub use rate::{Denial, Limiter};
 pub use report::{Cause, Condition, Entry, Fact, Peer, Peers};
 pub use view::{Opinion, TargetView};
@@ -37,7 +42,7 @@ pub type Time = Duration;
 
 /// The interval between ticks.
 pub const ROUND: Duration = Duration::from_millis(100);
-/// The least interval between calls of [`Balancer::hear`].
+/// The least interval between calls of [`Balancer::hear`], and of [`Balancer::recount`].
 pub const BEAT: Duration = Duration::from_millis(20);
 
 /// The state behind every lock here stays valid at each step, so a panic elsewhere is no reason to give it up.

@@ -6,6 +6,8 @@
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
+use crate::counter::Counter;
+
 /// Up to the first share surviving a round, counts are worse than none. From the second on, they are taken as they are.
 const USEFUL_SURVIVAL: (f64, f64) = (0.55, 0.85);
 /// Survival is judged by about this many requests, or by the last few rounds if they had more.
@@ -23,6 +25,15 @@ pub(crate) struct Load {
     /// As it was when this round began.
     at_start: AtomicU32,
     elsewhere: AtomicU32,
+    /// Requests that no choice and no cap depends on, which workers can therefore count apart.
+    loose: Counter,
+}
+
+/// How a request was counted.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Seat {
+    Exact { round: u16 },
+    Loose,
 }
 
 /// What became of one target's requests in a round.
@@ -30,7 +41,6 @@ pub(crate) struct Load {
 pub(crate) struct Census {
     at_start: u32,
     survivors: u32,
-    pub in_flight: u32,
 }
 
 /// The share of an upstream's requests that outlive a round.
@@ -41,15 +51,22 @@ pub(crate) struct Survival {
 }
 
 impl Load {
-    /// Counts a request unless there are `limit` already. Gives its round, for [`Self::leave`].
-    pub fn enter(&self, limit: u32) -> Option<u16> {
+    /// Counts a request unless there are `limit` already.
+    pub fn enter(&self, limit: u32) -> Option<Seat> {
+        let limit = limit.saturating_sub(self.loose.sum() as u32);
         let counts = self
             .counts
             .fetch_update(Relaxed, Relaxed, |counts| (field(counts, TOTAL) < limit).then_some(counts + TOTAL + YOUNG));
-        counts.ok().map(|counts| (counts / ROUND) as u16)
+        counts.ok().map(|counts| Seat::Exact { round: (counts / ROUND) as u16 })
     }
 
-    pub fn leave(&self, round: u16) {
+    pub fn enter_loosely(&self) -> Seat {
+        self.loose.increment();
+        Seat::Loose
+    }
+
+    pub fn leave(&self, seat: Seat) {
+        let Seat::Exact { round } = seat else { return self.loose.decrement() };
         // The round's number wraps after two hours, so a very old request can pass for a young one.
         let is_young = |counts| (counts / ROUND) as u16 == round && field(counts, YOUNG) > 0;
         let _ = self
@@ -58,7 +75,11 @@ impl Load {
     }
 
     pub fn here(&self) -> u32 {
-        field(self.counts.load(Relaxed), TOTAL)
+        field(self.counts.load(Relaxed), TOTAL) + self.loose.sum() as u32
+    }
+
+    pub fn has_changed_in_this_round(&self) -> bool {
+        field(self.counts.load(Relaxed), TOTAL) != self.at_start.load(Relaxed)
     }
 
     /// The best guess for the whole cluster.
@@ -78,7 +99,6 @@ impl Load {
         Census {
             at_start: self.at_start.swap(in_flight, Relaxed),
             survivors: in_flight.saturating_sub(field(counts, YOUNG)),
-            in_flight,
         }
     }
 }
@@ -96,12 +116,11 @@ impl Survival {
         self.survived = kept * self.survived + sum(|census| census.survivors);
     }
 
-    /// How many of a target's requests, in tenths, will still be in flight when others read of them.
-    pub fn lasting_tenths(&self, census: Census) -> u32 {
+    /// What a request in flight counts for by the time that others read of it, in tenths.
+    pub fn tenths(&self) -> u32 {
         // The half request of doubt keeps one chance survivor from passing for a rule.
         let (share, (least, full)) = (self.survived / (self.observed + 0.5), USEFUL_SURVIVAL);
         // Whole tenths, so that a steady count makes a steady report.
-        let weight = (10.0 * ((share - least) / (full - least)).clamp(0.0, 1.0)).round();
-        census.in_flight.saturating_mul(weight as u32)
+        (10.0 * ((share - least) / (full - least)).clamp(0.0, 1.0)).round() as u32
     }
 }

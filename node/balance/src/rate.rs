@@ -95,16 +95,13 @@ impl Limiter {
         if is_newly_busy && shard.newly_busy.len() < MAX_BUSY_KEYS / SHARDS && !shard.newly_busy.contains(&key) {
             shard.newly_busy.push(key);
         }
-        if lacking > 0.0 {
-            self.denials.fetch_add(1, Relaxed);
+        if lacking <= 0.0 {
+            return Ok(());
         }
-        match lacking > 0.0 {
-            // A share that is small now will have grown by the time that the client is back.
-            true => Err(Denial {
-                retry_after: Duration::from_secs_f64(lacking / (self.config.per_second * share.max(self.even_share()))),
-            }),
-            false => Ok(()),
-        }
+        self.denials.fetch_add(1, Relaxed);
+        // A share that is small now will have grown by the time that the client is back.
+        let per_second = self.config.per_second * share.max(self.even_share());
+        Err(Denial { retry_after: Duration::from_secs_f64(lacking / per_second) })
     }
 
     pub fn denials(&self) -> u64 {
@@ -117,8 +114,8 @@ impl Limiter {
     }
 
     pub fn tick(&self, peers: &Peers, now: Time, report: &mut Vec<Entry>) {
-        self.even_share
-            .store((1.0 / if peers.is_cut_off() { peers.members() } else { peers.live() } as f64).to_bits(), Relaxed);
+        let sharers = if peers.is_cut_off() { peers.members() } else { peers.live() };
+        self.even_share.store((1.0 / sharers as f64).to_bits(), Relaxed);
         let mut heard: HashMap<u64, Vec<(usize, Claim)>> = HashMap::new();
         for (peer, fact) in peers.about(self.subject) {
             if let Fact::Rate { key, claim } = fact {
@@ -155,13 +152,11 @@ impl Limiter {
         let bucket =
             buckets.get_or_insert_mut(key, || Bucket { tokens: f64::MAX, as_of: now, share: None, offered: 0 });
         let (share, elapsed) = (bucket.share.unwrap_or(self.even_share()), now.saturating_sub(bucket.as_of));
-        if bucket.share.is_none()
-            && bucket.tokens + elapsed.as_secs_f64() * self.config.per_second * share >= self.capacity(share)
-        {
+        let filled = bucket.tokens + elapsed.as_secs_f64() * self.config.per_second * share;
+        if bucket.share.is_none() && filled >= self.capacity(share) {
             bucket.offered = 0;
         }
-        bucket.tokens =
-            (bucket.tokens + elapsed.as_secs_f64() * self.config.per_second * share).min(self.capacity(share));
+        bucket.tokens = filled.min(self.capacity(share));
         bucket.as_of += elapsed;
         (bucket, share)
     }

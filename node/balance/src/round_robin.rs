@@ -1,6 +1,7 @@
-//! Takes targets in turn, each as often as its weight says.
+//! Takes targets in turn, each as often as its weight says. Workers that are busy enough to collide each keep their own
+//! turn, which gives the same shares.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use crate::counter::Counter;
 
 #[derive(Debug)]
 pub(crate) struct RoundRobin {
@@ -8,10 +9,10 @@ pub(crate) struct RoundRobin {
     ends: Vec<u64>,
     /// Shares no factor with the number of slots, so stepping by it visits every slot once in each cycle.
     stride: u64,
-    turn: AtomicU64,
+    turn: Counter,
     /// Counts the turns that fell on an unusable target. Spreading those by a count of their own keeps them from all
     /// landing on its neighbour.
-    detours: AtomicU64,
+    detours: Counter,
 }
 
 impl RoundRobin {
@@ -26,7 +27,7 @@ impl RoundRobin {
         // Steps of about 0.618 of the cycle interleave unequal targets evenly, with no table as long as the cycle.
         let from = if slots == ends.len() as u64 { 1 } else { slots * 618 / 1000 };
         let stride = (from..).find(|&stride| gcd(stride, slots) == 1).unwrap_or(1);
-        Self { ends, stride, turn: AtomicU64::new(0), detours: AtomicU64::new(0) }
+        Self { ends, stride, turn: Counter::default(), detours: Counter::default() }
     }
 
     pub fn next(&self, usable: impl Fn(usize) -> bool) -> Option<usize> {
@@ -48,10 +49,9 @@ impl RoundRobin {
         self.ends.partition_point(|&end| end <= slot)
     }
 
-    fn advance(&self, counter: &AtomicU64) -> usize {
+    fn advance(&self, counter: &Counter) -> usize {
         let slots = self.ends[self.ends.len() - 1];
-        let step = counter.fetch_add(1, Ordering::Relaxed);
-        let slot = u128::from(step) * u128::from(self.stride) % u128::from(slots);
+        let slot = u128::from(counter.increment()) * u128::from(self.stride) % u128::from(slots);
         self.ends.partition_point(|&end| u128::from(end) <= slot)
     }
 }

@@ -1,6 +1,5 @@
 //! What each node makes of each target, for people.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::Time;
@@ -31,11 +30,15 @@ impl Balancer {
         let target = &self.targets[position];
         let mut own = Opinion { in_flight: target.load.here(), ..Opinion::default() };
         let mut others = vec![Opinion::default(); peers.list().len()];
-        self.config.health_check.as_ref().and_then(|_| target.checks.fact()).iter().for_each(|fact| own.take_in(fact));
+        if let Some(fact) = self.config.health_check.as_ref().and_then(|_| target.checks.fact()) {
+            own.take_in(&fact);
+        }
         peers.about(target.subject).iter().for_each(|(peer, fact)| others[*peer].take_in(fact));
         for gates in self.all_gates() {
             let gate = &gates.each[position];
-            gate.fact(&gates.rules, now).into_iter().for_each(|fact| own.take_in_gate(self, gates, fact));
+            if let Some(fact) = gate.fact(&gates.rules, now) {
+                own.take_in_gate(self, gates, fact);
+            }
             for (peer, fact) in peers.about(gate.subject) {
                 if let Fact::Gate(fact) = fact {
                     others[*peer].take_in_gate(self, gates, *fact);
@@ -55,7 +58,7 @@ impl Balancer {
         TargetView {
             own,
             peers: others,
-            allowed: self.config.targets[position].max_requests.map(|_| target.allowed.load(Relaxed)),
+            allowed: self.config.targets[position].max_requests.map(|_| target.cap.allowed()),
         }
     }
 }

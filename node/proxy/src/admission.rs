@@ -3,11 +3,13 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use covey_config::Config;
 use nix::sys::resource::{Resource, getrlimit};
 use tokio::sync::Notify;
+
+use crate::lock;
 
 pub(crate) struct Admission {
     open: AtomicUsize,
@@ -55,7 +57,7 @@ impl Admission {
         }
         let per_client = config.limits.max_connections_per_client;
         if let Some(most) = per_client {
-            match self.by_client().entry(client).or_default() {
+            match lock(&self.by_client).entry(client).or_default() {
                 count if *count >= most => return Err(Refusal::PerClient),
                 count => *count += 1,
             }
@@ -82,10 +84,6 @@ impl Admission {
             self.emptied.notified().await;
         }
     }
-
-    fn by_client(&self) -> MutexGuard<'_, HashMap<IpAddr, usize>> {
-        self.by_client.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
 impl Refusal {
@@ -103,7 +101,7 @@ impl Refusal {
 impl Drop for Ticket {
     fn drop(&mut self) {
         if let Some(client) = self.client {
-            let mut counts = self.admission.by_client();
+            let mut counts = lock(&self.admission.by_client);
             if let Some(count @ 2..) = counts.remove(&client) {
                 counts.insert(client, count - 1);
             }

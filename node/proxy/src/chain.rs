@@ -1,7 +1,7 @@
 //! A route's filters and agents, looked up and in the order in which they run.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use covey_agent::Agent;
@@ -9,7 +9,7 @@ use covey_balance::Limiter;
 use covey_config::{AgentEvent, AgentUse, FailureMode, Filter, FilterAction, Route};
 
 use crate::plan::Plan;
-use crate::record::{AgentTally, Family};
+use crate::record::AgentTally;
 
 pub(crate) struct Chain {
     pub steps: Vec<Step>,
@@ -112,11 +112,4 @@ impl Chain {
 
 fn fold(name: &str) -> String {
     name.to_ascii_lowercase().replace('_', "-")
-}
-
-pub(crate) fn agent_metrics(plan: &Plan) -> [Family; 5] {
-    let running = plan.config.agents.iter().map(|config| &plan.agents[&config.id]);
-    AgentTally::families(
-        running.map(|agent| (&*agent.client, agent.tally.lock().unwrap_or_else(PoisonError::into_inner).clone())),
-    )
 }

@@ -14,7 +14,8 @@ use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use crate::admission::Admission;
-use crate::node::{Node, Page};
+use crate::node::Node;
+use crate::pages::Page;
 use crate::plan::{BuildError, Orders, Plan};
 use crate::port::Port;
 use crate::record::{Activity, Family, Gone};
@@ -182,7 +183,9 @@ impl Gateway {
     }
 
     pub fn reopen_access_log(&self) {
-        self.node.plan.load().access_log.iter().for_each(|log| log.reopen());
+        if let Some(log) = &self.node.plan.load().access_log {
+            log.reopen();
+        }
     }
 
     /// Stops being ready, stops accepting, and waits for the requests in flight. Returns how many connections were

@@ -9,13 +9,13 @@ use std::sync::Arc;
 use covey_balance::{Directives, Limiter};
 use covey_config::{Address, Config, Filter, FilterAction, Listener, RateLimit, Service, Target};
 use covey_router::Router;
+use covey_tls::{self as tls, Expiry, Renewable, TlsError};
 use rustls::ServerConfig;
 
 use crate::chain::RunningAgent;
 use crate::node::Node;
 use crate::record::AccessLog;
 use crate::upstream::Upstream;
-use covey_tls::{self as tls, Expiry, Renewable, TlsError};
 
 #[derive(Default)]
 pub(crate) struct Plan {

@@ -1,18 +1,18 @@
 //! The gateway's part in what nodes share: the tick, and what it shows of each target.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use covey_balance::{Condition, Entry, Fact, Peer, Peers, TargetView, Time};
 use covey_config::Address;
 use tokio::time::Instant;
 
-use crate::Gateway;
 use crate::node::Node;
 use crate::plan::Plan;
 use crate::record::{Family, MetricKind};
 use crate::upstream::Upstream;
+use crate::{Gateway, lock};
 
 /// The moment from which the balancer's time is counted.
 #[derive(Clone, Copy)]
@@ -61,7 +61,7 @@ impl Gateway {
         plan.upstreams.values().for_each(|upstream| upstream.balancer.tick(&peers, now, &mut report));
         plan.limiters.values().for_each(|limiter| limiter.tick(&peers, now, &mut report));
         self.node.peers.store(peers);
-        self.narrator.lock().unwrap_or_else(PoisonError::into_inner).tell(&self.node, &plan, &report);
+        lock(&self.narrator).tell(&self.node, &plan, &report);
         if is_sharing { report } else { Vec::new() }
     }
 
@@ -71,6 +71,22 @@ impl Gateway {
         if plan.config.system.share_state {
             plan.upstreams.values().for_each(|upstream| upstream.balancer.hear(peers));
         }
+    }
+
+    /// Whether [`Self::recount`] could have anything to say before the next tick.
+    pub fn has_lasting_requests(&self) -> bool {
+        let plan = self.node.plan.load();
+        plan.config.system.share_state
+            && plan.upstreams.values().any(|upstream| upstream.balancer.has_lasting_requests())
+    }
+
+    /// The counts that other nodes choose by and that have changed since the last tick.
+    pub fn recount(&self) -> Vec<Entry> {
+        let (plan, mut changes) = (self.node.plan.load(), Vec::new());
+        if plan.config.system.share_state {
+            plan.upstreams.values().for_each(|upstream| upstream.balancer.recount(&mut changes));
+        }
+        changes
     }
 
     /// In the order of the config, with the peers whose opinions they hold.
@@ -149,7 +165,9 @@ pub(crate) fn metrics(node: &Node, plan: &Plan) -> [Family; 7] {
             let labels = [("upstream", &*config.id), ("target", &*address)];
             healthy.add(&labels, (own.condition == Condition::Healthy).into());
             in_flight.add(&labels, own.in_flight.into());
-            share.into_iter().for_each(|share| allowed.add(&labels, share.into()));
+            if let Some(share) = share {
+                allowed.add(&labels, share.into());
+            }
             let drained_at = drained.iter().find(|(drained, _)| *drained == target.address).map(|(_, at)| *at);
             if let Some((reason, since)) =
                 own.reason.zip(drained_at.or(own.since.map(|since| (node.started.unix + since).as_secs())))

@@ -49,27 +49,32 @@ impl Cluster {
 }
 
 async fn exchange(cluster: &Cluster, gossip: &Gossip, gateway: &Gateway, mut inbox: Inbox) {
-    let (mut rounds, mut news, mut published) =
-        (gossip.rounds(), gossip.peers(), [const { String::new() }; wire::PAGES]);
+    let (mut rounds, mut news, mut outbox) = (gossip.rounds(), gossip.peers(), wire::Outbox::default());
     gossip.publish(EPOCH, &gateway.epoch().as_millis().to_string()).await;
-    let mut next_beat = Instant::now();
+    let (mut next_hearing, mut next_recount, mut is_counting) = (Instant::now(), Instant::now(), false);
     loop {
         let has_news = async {
-            sleep_until(next_beat).await;
+            sleep_until(next_hearing).await;
             news.changed().await
         };
-        tokio::select! {
+        let changed = tokio::select! {
             _ = rounds.tick() => {
-                let pages = wire::encode(gateway.tick(inbox.peers(cluster)));
-                for (page, new) in pages.iter().enumerate().filter(|(page, new)| published[*page] != **new) {
-                    gossip.publish(&wire::key(page), new).await;
-                }
-                published = pages;
+                let report = gateway.tick(inbox.peers(cluster));
+                (next_recount, is_counting) = (Instant::now() + BEAT, gateway.has_lasting_requests());
+                outbox.replace(report)
+            }
+            () = sleep_until(next_recount), if is_counting => {
+                next_recount = Instant::now() + BEAT;
+                outbox.amend(gateway.recount())
             }
             Ok(()) = has_news => {
                 gateway.hear(&inbox.peers(cluster));
-                next_beat = Instant::now() + BEAT;
+                next_hearing = Instant::now() + BEAT;
+                continue;
             }
+        };
+        for (page, value) in changed {
+            gossip.publish(&wire::key(page), &value).await;
         }
     }
 }

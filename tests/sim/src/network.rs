@@ -19,8 +19,7 @@ pub struct Network {
     has_news: Vec<bool>,
     /// Nodes hear only those on their own side.
     sides: Vec<bool>,
-    /// The pages that each node has published.
-    pages: Vec<[String; wire::PAGES]>,
+    outboxes: Vec<wire::Outbox>,
     /// What all nodes together must be sent for each change to reach each of them once. Digests are not counted.
     pub bytes: u64,
 }
@@ -31,7 +30,7 @@ impl Network {
             known: vec![vec![Rc::default(); nodes]; nodes],
             has_news: vec![false; nodes],
             sides: vec![false; nodes],
-            pages: vec![wire::encode(Vec::new()); nodes],
+            outboxes: (0..nodes).map(|_| wire::Outbox::default()).collect(),
             bytes: 0,
         }
     }
@@ -58,15 +57,14 @@ impl Network {
 
     /// The report goes through the real encoding.
     pub fn publish(&mut self, node: usize, report: Vec<Entry>) {
-        let pages = wire::encode(report);
-        let changed = pages.iter().zip(&self.pages[node]).filter(|(new, old)| new != old);
-        let bytes: usize = changed.map(|(new, _)| wire::KEY_PREFIX.len() + 2 + new.len()).sum();
-        if bytes > 0 {
-            self.bytes += (bytes * (self.sides.len() - 1)) as u64;
-            let entries = pages.iter().filter(|page| !page.is_empty()).flat_map(|page| wire::decode(page)).collect();
-            self.known[node][node] = Report { version: self.known[node][node].version + 1, entries }.into();
-            self.pages[node] = pages;
-        }
+        let changed = self.outboxes[node].replace(report);
+        self.send(node, &changed);
+    }
+
+    /// For counts that have changed between ticks.
+    pub fn amend(&mut self, node: usize, counts: Vec<Entry>) {
+        let changed = self.outboxes[node].amend(counts);
+        self.send(node, &changed);
     }
 
     pub fn gossip(&mut self, node: usize, random: &mut impl Rng) {
@@ -83,5 +81,16 @@ impl Network {
                 }
             }
         }
+    }
+
+    fn send(&mut self, node: usize, changed: &[(usize, String)]) {
+        if changed.is_empty() {
+            return;
+        }
+        let bytes: usize = changed.iter().map(|(page, value)| wire::key(*page).len() + value.len()).sum();
+        self.bytes += (bytes * (self.sides.len() - 1)) as u64;
+        let pages = self.outboxes[node].pages().iter().filter(|page| !page.is_empty());
+        let entries = pages.flat_map(|page| wire::decode(page)).collect();
+        self.known[node][node] = Report { version: self.known[node][node].version + 1, entries }.into();
     }
 }

@@ -109,7 +109,9 @@ impl Scenario {
             let (peers, mut report) =
                 (if self.sharing { network.peers_of(node) } else { Peers::default() }, Vec::new());
             balancers[node].tick(&peers, now, &mut report);
-            limiters.get(node).into_iter().for_each(|limiter| limiter.tick(&peers, now, &mut report));
+            if let Some(limiter) = limiters.get(node) {
+                limiter.tick(&peers, now, &mut report);
+            }
             network.publish(node, if self.sharing { report } else { Vec::new() });
         };
 
@@ -130,7 +132,14 @@ impl Scenario {
                     now + ROUND
                 }
                 Event::Beat(node) => {
-                    network.news_for(node).into_iter().for_each(|peers| balancers[node].hear(&peers));
+                    if let Some(peers) = network.news_for(node) {
+                        balancers[node].hear(&peers);
+                    }
+                    if self.sharing {
+                        let mut counts = Vec::new();
+                        balancers[node].recount(&mut counts);
+                        network.amend(node, counts);
+                    }
                     now + BEAT
                 }
                 Event::Arrival => {

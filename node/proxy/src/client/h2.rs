@@ -140,7 +140,9 @@ fn judge(parts: request::Parts, follows: bool) -> Arrival {
         fields.add(Name::Cookie, &cookies);
     }
     let authority = parts.uri.authority().map(|authority| authority.as_str().as_bytes());
-    authority.into_iter().for_each(|authority| fields.add_if_absent(Name::Host, authority));
+    if let Some(authority) = authority {
+        fields.add_if_absent(Name::Host, authority);
+    }
     let has_one_host = fields.all(Name::Host).count() == 1
         && fields
             .get(Name::Host)

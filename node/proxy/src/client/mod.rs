@@ -1,5 +1,6 @@
 //! A client's connection, from its first byte to its close.
 
+mod feed;
 mod h1;
 mod h1_head;
 mod h2;
@@ -88,7 +89,9 @@ impl Peer {
     /// Asks the connection to end once it has no request in flight.
     pub fn dismiss(&self) {
         self.dismissed.set(true);
-        self.waker.take().into_iter().for_each(Waker::wake);
+        if let Some(waker) = self.waker.take() {
+            waker.wake();
+        }
     }
 
     /// Only the connection's own task polls this, so its waker is stored once.
@@ -134,7 +137,9 @@ async fn handshake(peer: &Peer, watchdog: &Watchdog, acceptor: TlsAcceptor, tcp:
         Ok(tls) => {
             let session = tls.get_ref().1;
             peer.tls.set(session.protocol_version().zip(session.negotiated_cipher_suite().map(|suite| suite.suite())));
-            session.server_name().into_iter().for_each(|name| _ = peer.sni.set(name.into()));
+            if let Some(name) = session.server_name() {
+                _ = peer.sni.set(name.into());
+            }
             Some(Wire::Tls(Box::new(tls.into())))
         }
         Err(error) => {

@@ -4,21 +4,17 @@
 //! connection no session, and lets a response be written while the request is still being read.
 
 use std::io;
-use std::pin::Pin;
-use std::sync::{Arc, Mutex, PoisonError};
-use std::task::{Context, Poll};
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, BytesMut};
 use futures_util::FutureExt;
+use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::v1::server::HttpSession;
-use pingora_core::protocols::raw_connect::ProxyDigest;
-use pingora_core::protocols::{self as io_traits, SocketDigest, TimingDigest};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::unconstrained;
 
+use super::feed::{Feed, Nothing};
 use crate::fault::malformed;
 use crate::h1::{Piece, Reader};
-use crate::message::{Fields, Frame, Name, RequestHead, Target};
+use crate::message::{Fields, Frame, Name, RequestHead, Target, is_odd_in_a_target};
 
 /// Parses one whole head. What it says of a body is left to the caller.
 pub(super) fn parse_head(mut bytes: BytesMut) -> Result<RequestHead, &'static str> {
@@ -43,7 +39,7 @@ pub(super) fn parse_head(mut bytes: BytesMut) -> Result<RequestHead, &'static st
     Ok(RequestHead { method: parsed.method.clone(), target, version: parsed.version, fields, ..RequestHead::default() })
 }
 
-fn session(stream: io_traits::Stream, head: BytesMut) -> Option<HttpSession> {
+fn session(stream: Stream, head: BytesMut) -> Option<HttpSession> {
     let length = head.len();
     let mut session = HttpSession::new(stream);
     session.set_read_timeout(None);
@@ -56,10 +52,9 @@ fn session(stream: io_traits::Stream, head: BytesMut) -> Option<HttpSession> {
 /// Real clients put JSON and other encodings than UTF-8 into targets, which pingora would refuse or escape. Such bytes
 /// have no part in framing, so it is shown stand-ins. Gives the target as it was sent, if it had any.
 fn mask_target(head: &mut [u8]) -> Option<Vec<u8>> {
-    let is_odd = |byte: u8| matches!(byte, b'"' | b'<' | b'>' | b'`' | 0x80..);
     let target = head.splitn_mut(3, |&byte| byte == b' ').nth(1).filter(|target| target.starts_with(b"/"))?;
-    let sent = target.iter().any(|&byte| is_odd(byte)).then(|| target.to_vec())?;
-    target.iter_mut().filter(|byte| is_odd(**byte)).for_each(|byte| *byte = b'_');
+    let sent = target.iter().any(|&byte| is_odd_in_a_target(byte)).then(|| target.to_vec())?;
+    target.iter_mut().filter(|byte| is_odd_in_a_target(**byte)).for_each(|byte| *byte = b'_');
     Some(sent)
 }
 
@@ -102,91 +97,12 @@ impl ChunkedBody {
                 Err(_) => return Err(malformed("the chunked body is malformed")),
             }
             match reader.next_piece().await? {
-                Piece::Framing(length) | Piece::Data(length) => {
-                    *self.feed.bytes() = reader.buffer.split_to(length).freeze()
-                }
+                Piece::Framing(length) | Piece::Data(length) => self.feed.put(reader.buffer.split_to(length).freeze()),
                 Piece::End(length, trailers) => {
                     reader.buffer.advance(length);
-                    return Ok(if trailers.is_empty() { Frame::END } else { Frame::Trailers(trailers.into()) });
+                    return Ok(Frame::ending_with(trailers));
                 }
             }
         }
     }
 }
-
-/// A stream that has nothing more to give.
-#[derive(Debug)]
-struct Nothing;
-
-/// A stream that gives what was put into it. It never wakes anyone: whoever fills it polls again.
-#[derive(Clone, Debug, Default)]
-struct Feed(Arc<Mutex<Bytes>>);
-
-impl Feed {
-    fn bytes(&self) -> std::sync::MutexGuard<'_, Bytes> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl AsyncRead for Nothing {
-    fn poll_read(self: Pin<&mut Self>, _: &mut Context<'_>, _: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Poll::Pending
-    }
-}
-
-impl AsyncRead for Feed {
-    fn poll_read(self: Pin<&mut Self>, _: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let mut bytes = self.bytes();
-        if bytes.is_empty() {
-            return Poll::Pending;
-        }
-        let length = bytes.len().min(buf.remaining());
-        buf.put_slice(&bytes.split_to(length));
-        Poll::Ready(Ok(()))
-    }
-}
-
-/// The rest of what pingora asks of a stream, none of which parsing uses.
-macro_rules! read_only_stream {
-    ($($stream:ty),*) => {$(
-        impl AsyncWrite for $stream {
-            fn poll_write(self: Pin<&mut Self>, _: &mut Context<'_>, _: &[u8]) -> Poll<io::Result<usize>> {
-                Poll::Ready(Err(io::ErrorKind::Unsupported.into()))
-            }
-            fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-                Poll::Ready(Ok(()))
-            }
-            fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-                Poll::Ready(Ok(()))
-            }
-        }
-        #[async_trait::async_trait]
-        impl io_traits::Shutdown for $stream {
-            async fn shutdown(&mut self) {}
-        }
-        impl io_traits::UniqueID for $stream {
-            fn id(&self) -> io_traits::UniqueIDType {
-                0
-            }
-        }
-        impl io_traits::Ssl for $stream {}
-        impl io_traits::Peek for $stream {}
-        impl io_traits::GetTimingDigest for $stream {
-            fn get_timing_digest(&self) -> Vec<Option<TimingDigest>> {
-                Vec::new()
-            }
-        }
-        impl io_traits::GetProxyDigest for $stream {
-            fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
-                None
-            }
-        }
-        impl io_traits::GetSocketDigest for $stream {
-            fn get_socket_digest(&self) -> Option<Arc<SocketDigest>> {
-                None
-            }
-        }
-    )*};
-}
-
-read_only_stream!(Nothing, Feed);

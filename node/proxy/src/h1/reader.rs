@@ -120,7 +120,7 @@ impl Source for Reader<'_> {
                     Piece::Data(length) => return Ok(Frame::Data(self.buffer.split_to(length).freeze())),
                     Piece::End(length, trailers) => {
                         self.buffer.advance(length);
-                        return Ok(if trailers.is_empty() { Frame::END } else { Frame::Trailers(trailers.into()) });
+                        return Ok(Frame::ending_with(trailers));
                     }
                 }
             },

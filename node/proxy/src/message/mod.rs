@@ -1,13 +1,15 @@
 //! Requests and responses as the pipeline sees them, whichever version of HTTP carried them.
 
 mod fields;
+mod names;
 mod stream;
 
 use std::borrow::Cow;
 
 use covey_router::path::resolve_dots;
-pub(crate) use fields::{Fields, Name, Names};
+pub(crate) use fields::Fields;
 use http::{Method, StatusCode, Version};
+pub(crate) use names::{Name, Names};
 pub(crate) use stream::{Broken, Frame, Inbound, Outbound, Phase, Responder, Sink, Source, Whole, relay};
 
 #[derive(Debug, Default)]
@@ -70,6 +72,12 @@ impl ResponseHead {
         let mut fields = Fields::with_room_for(4, 128);
         fields.add(Name::ContentType, content_type.as_bytes());
         Self { status, fields, body: Body::of_length(length), ..Self::default() }
+    }
+
+    pub fn redirect(status: StatusCode, location: &[&[u8]]) -> Self {
+        let mut fields = Fields::default();
+        fields.append("Location", location.concat());
+        Self { status, fields, body: Body::of_length(0), ..Self::default() }
     }
 
     /// Whether the body is a series of messages with no natural end.
@@ -136,6 +144,11 @@ impl Target {
     pub fn query(&self) -> Option<&[u8]> {
         self.bytes.get(self.path_length + 1..)
     }
+}
+
+/// Clients send these unescaped, though no URI may hold them and strict libraries refuse them.
+pub(crate) fn is_odd_in_a_target(byte: u8) -> bool {
+    matches!(byte, b'"' | b'<' | b'>' | b'`' | 0x80..)
 }
 
 /// Whether `host` could be a host with a port, and holds nothing that another parser might split it at.

@@ -24,6 +24,10 @@ pub(crate) enum Frame {
 impl Frame {
     pub const END: Self = Self::Last(Bytes::new());
 
+    pub fn ending_with(trailers: Fields) -> Self {
+        if trailers.is_empty() { Self::END } else { Self::Trailers(trailers.into()) }
+    }
+
     pub fn data(&self) -> &[u8] {
         match self {
             Self::Data(data) | Self::Last(data) => data,

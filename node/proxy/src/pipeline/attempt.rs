@@ -61,10 +61,9 @@ impl Attempt<'_> {
                 covey_balance::Outcome::Answered { status: head.status.as_u16(), latency: now - self.started },
                 now,
             );
-            self.choice
-                .cookie_for(self.lease.target)
-                .into_iter()
-                .for_each(|cookie| head.fields.append("Set-Cookie", cookie));
+            if let Some(cookie) = self.choice.cookie_for(self.lease.target) {
+                head.fields.append("Set-Cookie", cookie);
+            }
             self.decide(Setback::Answered(head.status))
         };
 
@@ -138,9 +137,9 @@ impl Attempt<'_> {
 
     fn after(&self, setback: Setback, failure: Failure) -> Outcome {
         let fault = failure.fault;
-        evidence(setback)
-            .into_iter()
-            .for_each(|cause| self.report(covey_balance::Outcome::Failed(cause), Instant::now()));
+        if let Some(cause) = evidence(setback) {
+            self.report(covey_balance::Outcome::Failed(cause), Instant::now());
+        }
         self.decide(setback).map(|next| Some((next, Some(fault)))).ok_or(failure)
     }
 

@@ -115,7 +115,9 @@ pub(crate) async fn serve(
         watchdog.clear_all();
     }
     record::finished(&call);
-    call.filtering.get().into_iter().for_each(|state| state.finish(&call));
+    if let Some(state) = call.filtering.get() {
+        state.finish(&call);
+    }
 }
 
 async fn answer(call: &Call<'_>, inbound: &mut impl Inbound, outbound: &mut impl Outbound) -> Result<(), Failure> {

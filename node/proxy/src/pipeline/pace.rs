@@ -69,7 +69,9 @@ impl<'a> Pace<'a> {
             self.watchdog.clear(Lane::Attempt);
         }
         let stream_idle = self.stream_idle.get();
-        stream_idle.into_iter().for_each(|idle| self.watchdog.allow(Lane::Whole, idle, Fault::StreamIdle));
+        if let Some(idle) = stream_idle {
+            self.watchdog.allow(Lane::Whole, idle, Fault::StreamIdle);
+        }
         match wait {
             Wait::ClientData | Wait::UpstreamData if stream_idle.is_some() => self.watchdog.clear(lane),
             // An upstream owes no answer before it has the whole request.
@@ -82,7 +84,9 @@ impl<'a> Pace<'a> {
         self.upload.take();
         self.watchdog.clear(Lane::Upload);
         self.limit_attempt(self.attempt.get());
-        self.download.get().into_iter().for_each(|wait| self.wait(wait));
+        if let Some(wait) = self.download.get() {
+            self.wait(wait);
+        }
     }
 
     pub fn download_over(&self) {
@@ -116,6 +120,8 @@ impl<'a> Pace<'a> {
     fn allow_idleness(&self, idle: Duration) {
         self.stream_idle.set(Some(idle));
         self.watchdog.allow(Lane::Whole, idle, Fault::StreamIdle);
-        self.upload.get().into_iter().for_each(|wait| self.wait(wait));
+        if let Some(wait) = self.upload.get() {
+            self.wait(wait);
+        }
     }
 }

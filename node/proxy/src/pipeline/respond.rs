@@ -11,7 +11,7 @@ use serde_json::json;
 use super::pace::Wait;
 use super::{Call, filters, upload};
 use crate::fault::{Failure, Fault};
-use crate::message::{Body, Broken, Frame, Inbound, Name, Names, Outbound, Phase, ResponseHead, Source, Whole, relay};
+use crate::message::{Broken, Frame, Inbound, Name, Names, Outbound, Phase, ResponseHead, Source, Whole, relay};
 
 /// They tell what software an upstream runs.
 pub(super) const REVEALING: Names = Names::of(&[Name::Server, Name::PoweredBy]);
@@ -92,9 +92,8 @@ pub(super) async fn insist_on_https(
     if !status.is_redirection() {
         return Err(Fault::HttpsRequired.into());
     }
-    let mut head = ResponseHead { status, body: Body::of_length(0), ..ResponseHead::default() };
-    head.fields
-        .append("Location", [b"https://", split_port(call.request.host()).0, call.request.target.as_bytes()].concat());
+    let (host, target) = (split_port(call.request.host()).0, call.request.target.as_bytes());
+    let head = ResponseHead::redirect(status, &[b"https://", host, target]);
     call.pace.watchdog.guard(pin!(with_bytes(call, head, Bytes::new(), outbound))).await?
 }
 
@@ -145,7 +144,9 @@ pub(super) async fn instead(
     inbound: &mut impl Inbound,
     outbound: &mut impl Outbound,
 ) {
-    call.filtering.get().into_iter().for_each(|state| state.leave_agents_out());
+    if let Some(state) = call.filtering.get() {
+        state.leave_agents_out();
+    }
     let (status, closes) = (head.status, head.closes);
     let (mut head, body) = if call.request.is_grpc() { grpc_error(status, message) } else { (head, body) };
     head.closes = closes || upload::discard_what_has_arrived(inbound).is_err();
@@ -193,7 +194,9 @@ pub(super) fn finish_fields(call: &Call<'_>, head: &mut ResponseHead) {
         SECURITY_HEADERS.iter().for_each(|(name, value)| fields.add_if_absent(*name, value.as_bytes()));
     }
     fields.add(Name::CorrelationId, call.trace_id.as_bytes());
-    policies.into_iter().for_each(|policies| fields.edit(&policies.response_headers));
+    if let Some(policies) = policies {
+        fields.edit(&policies.response_headers);
+    }
     if head.status == StatusCode::SWITCHING_PROTOCOLS {
         fields.add(Name::Upgrade, b"websocket");
     }

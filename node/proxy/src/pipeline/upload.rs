@@ -74,7 +74,9 @@ impl<I: Inbound> Source for Upload<'_, I> {
             Frame::Trailers(trailers) => {
                 // Some servers merge trailers into the header, where these would pass for ours.
                 trailers.keep_end_to_end(Names::FORWARDING | Names::of(&[Name::Host, Name::CorrelationId]));
-                self.route.chain.iter().for_each(|chain| trailers.retain(|field| !chain.is_trusted_header(field.name)));
+                if let Some(chain) = &self.route.chain {
+                    trailers.retain(|field| !chain.is_trusted_header(field.name));
+                }
                 self.ending = Some(frame.clone());
             }
         }

@@ -106,11 +106,9 @@ fn of_routes(totals: &Totals) -> [Family; 5] {
         for ((method, status), count) in &counts.responses.0 {
             requests.add(&[route, ("method", METHODS[*method]), ("status", &status.to_string())], *count as f64);
         }
-        counts
-            .faults
-            .0
-            .iter()
-            .for_each(|(fault, count)| failures.add(&[route, ("reason", fault.code())], *count as f64));
+        for (fault, count) in &counts.faults.0 {
+            failures.add(&[route, ("reason", fault.code())], *count as f64);
+        }
         duration.add_histogram(&[route], &counts.time);
     }
     let in_flight = Family::single(Gauge, "requests_in_flight", "Requests being served.", totals.in_flight as f64);
@@ -129,16 +127,12 @@ fn of_upstreams(totals: &Totals) -> [Family; 4] {
         Family::of_histograms("upstream_latency_seconds", "From the start of an attempt to the response's header.");
     for (id, counts) in &totals.upstreams {
         let upstream = ("upstream", &**id);
-        counts
-            .responses
-            .0
-            .iter()
-            .for_each(|(status, count)| responses.add(&[upstream, ("status", &status.to_string())], *count as f64));
-        counts
-            .faults
-            .0
-            .iter()
-            .for_each(|(fault, count)| failures.add(&[upstream, ("reason", fault.code())], *count as f64));
+        for (status, count) in &counts.responses.0 {
+            responses.add(&[upstream, ("status", &status.to_string())], *count as f64);
+        }
+        for (fault, count) in &counts.faults.0 {
+            failures.add(&[upstream, ("reason", fault.code())], *count as f64);
+        }
         retries.add(&[upstream], counts.retries as f64);
         latency.add_histogram(&[upstream], &counts.time);
     }

@@ -30,7 +30,10 @@ pub(crate) struct Tallies {
 }
 
 #[derive(Default)]
-pub(crate) struct RouteTally(RefCell<Counts<(usize, u16)>>, Cell<Activity>);
+pub(crate) struct RouteTally {
+    counts: RefCell<Counts<(usize, u16)>>,
+    activity: Cell<Activity>,
+}
 
 /// What a route has done since this was last taken.
 #[derive(Clone, Copy, Debug, Default)]
@@ -95,15 +98,16 @@ impl Tallies {
     /// Only of the routes that had any.
     pub fn take_activity(&self) -> Vec<(Arc<str>, Activity)> {
         let (routes, none) = (self.routes.borrow(), Arc::from(""));
-        let active = routes.iter().chain([(&none, &self.unrouted)]).filter(|(_, tally)| tally.1.get().requests > 0);
-        active.map(|(id, tally)| (id.clone(), tally.1.take())).collect()
+        let active =
+            routes.iter().chain([(&none, &self.unrouted)]).filter(|(_, tally)| tally.activity.get().requests > 0);
+        active.map(|(id, tally)| (id.clone(), tally.activity.take())).collect()
     }
 
     pub fn totals(&self) -> Totals {
         let routes = self.routes.borrow();
         let routes = routes.iter().map(|(id, tally)| (id.clone(), tally)).chain([("".into(), &self.unrouted)]);
         Totals {
-            routes: routes.map(|(id, tally)| (id, tally.0.borrow().clone())).collect(),
+            routes: routes.map(|(id, tally)| (id, tally.counts.borrow().clone())).collect(),
             upstreams: self
                 .upstreams
                 .borrow()
@@ -140,12 +144,14 @@ impl Gone {
 impl RouteTally {
     pub fn count(&self, method: &Method, status: StatusCode, fault: Option<Fault>, time: Duration) {
         let method = METHODS.iter().position(|known| *known == method.as_str()).unwrap_or(METHODS.len() - 1);
-        let mut counts = self.0.borrow_mut();
+        let mut counts = self.counts.borrow_mut();
         counts.responses.add((method, status.as_u16()), 1);
         counts.time.observe(time);
         let this = Activity { requests: 1, errors: status.is_server_error().into(), micros: time.as_micros() as u64 };
-        self.1.update(|activity| activity.plus(this));
-        fault.into_iter().for_each(|fault| counts.faults.add(fault, 1));
+        self.activity.update(|activity| activity.plus(this));
+        if let Some(fault) = fault {
+            counts.faults.add(fault, 1);
+        }
     }
 }
 

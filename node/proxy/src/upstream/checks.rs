@@ -10,7 +10,7 @@ use covey_config::{HealthCheck, Probe, Upstream};
 use http::{Method, StatusCode};
 use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 
-use super::pool::Permit;
+use super::room::Permit;
 use super::{Pool, Protocol, h1, h2};
 use crate::fault::{Failure, Fault};
 use crate::message::{Body, Frame, Name, RequestHead, Responder, Sink, Target};

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use covey_config::{Address, HttpVersions, Upstream};
+use covey_tls::{Renewable, server_name};
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
@@ -16,7 +17,6 @@ use super::Protocol;
 use super::names::{Answer, watch_name};
 use crate::fault::{Failure, Fault, is_exhaustion};
 use crate::wire::Wire;
-use covey_tls::Renewable;
 
 pub(super) struct Dialer {
     pub address: Address,
@@ -27,18 +27,23 @@ pub(super) struct Dialer {
     lookups: Option<watch::Receiver<Answer>>,
     /// Which of a name's addresses to try first.
     preferred: AtomicUsize,
-    /// With the name to ask for.
-    tls: Option<(Arc<Renewable<ClientConfig>>, String)>,
+    tls: Option<Tls>,
+}
+
+struct Tls {
+    config: Arc<Renewable<ClientConfig>>,
+    /// The name to ask for, or why the target has none.
+    name: Result<ServerName<'static>, String>,
 }
 
 impl Dialer {
     pub fn new(upstream: &Upstream, address: Address, tls: Option<Arc<Renewable<ClientConfig>>>) -> Self {
-        let (lookups, host) = match &address {
-            Address::Ip(address) => (None, address.ip().to_string()),
-            Address::Name { host, port } => (Some(watch_name(host.clone(), *port)), host.clone()),
+        let lookups = match &address {
+            Address::Ip(_) => None,
+            Address::Name { host, port } => Some(watch_name(host.clone(), *port)),
         };
-        let sni = upstream.tls.as_ref().and_then(|tls| tls.sni.clone());
-        let tls = tls.map(|tls| (tls, sni.unwrap_or(host)));
+        let name = upstream.tls.as_ref().map(|tls| server_name(tls, &address).map_err(|error| error.to_string()));
+        let tls = tls.zip(name).map(|(config, name)| Tls { config, name });
         let text = address.to_string();
         let host = text.strip_suffix(if tls.is_some() { ":443" } else { ":80" }).unwrap_or(&text).to_owned();
         Self { address, host, http: upstream.http, lookups, preferred: AtomicUsize::new(0), tls }
@@ -57,13 +62,13 @@ impl Dialer {
 
     pub async fn dial(&self, protocol: Protocol) -> Result<Wire, Failure> {
         let tcp = self.connect().await?;
-        let Some((config, name)) = &self.tls else { return Ok(Wire::Plain(tcp)) };
+        let Some(Tls { config, name }) = &self.tls else { return Ok(Wire::Plain(tcp)) };
         let offers: &[&str] = match protocol {
             Protocol::H1 => &["http/1.1"],
             Protocol::H2 => &["h2"],
             Protocol::Either => &["h2", "http/1.1"],
         };
-        let name = ServerName::try_from(name.clone()).map_err(|error| Fault::UpstreamTls.because(error))?;
+        let name = name.clone().map_err(|error| Fault::UpstreamTls.because(error))?;
         let connector = TlsConnector::from(config.current());
         let handshake = connector.with_alpn(offers.iter().map(|&offer| offer.into()).collect()).connect(name, tcp);
         let wire = Wire::Tls(Box::new(handshake.await.map_err(|error| Fault::UpstreamTls.because(error))?.into()));

@@ -17,10 +17,13 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::h1::MAX_HEAD_BYTES;
-use super::pool::{Permit, Room, has_expired};
+use super::pool::has_expired;
+use super::room::{Permit, Room};
 use crate::fault::{Failure, Fault, malformed};
 use crate::h2_body::{STREAM_WINDOW, poll_send, to_io};
-use crate::message::{Body, Fields, Frame, RequestHead, Responder, ResponseHead, Sink, Source, content_length};
+use crate::message::{
+    Body, Fields, Frame, RequestHead, Responder, ResponseHead, Sink, Source, content_length, is_odd_in_a_target,
+};
 use crate::wire::Wire;
 
 /// As large as it can be: streams belong to different clients, and one that stalls must not starve the others.
@@ -59,7 +62,7 @@ impl Connection {
             .initial_connection_window_size(CONNECTION_WINDOW);
         let (sender, mut driver) =
             options.handshake(wire).await.map_err(|error| Fault::UpstreamUnreachable.because(error))?;
-        let usage = Arc::new(Usage { streams: 0.into(), is_retired: false.into(), room: permit.0.clone() });
+        let usage = Arc::new(Usage { streams: 0.into(), is_retired: false.into(), room: permit.room().clone() });
         let (pings, (greet, greeted)) = (driver.ping_pong(), oneshot::channel());
         tokio::spawn(async move {
             let _permit = permit;
@@ -123,9 +126,9 @@ async fn watch(pings: Option<PingPong>, mut greet: oneshot::Sender<()>, interval
 fn escaped(target: &[u8]) -> Vec<u8> {
     let mut escaped = Vec::with_capacity(target.len());
     for &byte in target {
-        match byte {
-            b'"' | b'<' | b'>' | b'`' | 0x80.. => escaped.extend(format!("%{byte:02X}").bytes()),
-            _ => escaped.push(byte),
+        match is_odd_in_a_target(byte) {
+            true => escaped.extend(format!("%{byte:02X}").bytes()),
+            false => escaped.push(byte),
         }
     }
     escaped

@@ -6,6 +6,7 @@ pub(crate) mod h1;
 pub(crate) mod h2;
 mod names;
 mod pool;
+mod room;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,13 +15,13 @@ use std::sync::atomic::AtomicUsize;
 use checks::Checker;
 use covey_balance::{Balancer, Budget, Directives};
 use covey_config as config;
+use covey_tls::{self as tls, Renewable, TlsError};
 use dial::Dialer;
 pub(crate) use pool::{Ask, Link, Pool};
 use rustls::ClientConfig;
 
 use crate::message::RequestHead;
 use crate::node::Node;
-use covey_tls::{self as tls, Renewable, TlsError};
 
 pub(crate) struct Upstream {
     pub config: Arc<config::Upstream>,

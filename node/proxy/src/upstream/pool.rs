@@ -5,17 +5,18 @@
 //! line may take from any shard.
 
 use std::cell::RefCell;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock, Mutex, Weak};
 use std::time::Duration;
 
 use covey_config::{Address, ConnectionPool};
-use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
 use super::dial::Dialer;
+use super::room::{Permit, Room};
 use super::{Protocol, h2};
 use crate::fault::{Failure, Fault};
+use crate::lock;
 use crate::watchdog::{Lane, Watchdog};
 use crate::wire::Wire;
 
@@ -76,19 +77,6 @@ struct Stock {
     multiplexed: Vec<h2::Connection>,
 }
 
-#[derive(Default)]
-pub(super) struct Room {
-    open: AtomicUsize,
-    queued: AtomicUsize,
-    freed: Notify,
-}
-
-/// Counts one open connection.
-pub(super) struct Permit(pub Arc<Room>);
-
-/// Counts one request in the queue.
-struct Place<'a>(&'a Room);
-
 enum Claim {
     Ready(Link),
     MayDial(Permit),
@@ -127,7 +115,7 @@ impl Pool {
     }
 
     pub fn open_connections(&self) -> usize {
-        self.room.open.load(SeqCst)
+        self.room.open()
     }
 
     pub async fn looked_up(&self) {
@@ -141,7 +129,7 @@ impl Pool {
 
     /// A connection of this worker's, unless others are already waiting.
     pub fn reuse(&self, ask: Ask<'_>) -> Option<Link> {
-        (self.room.queued.load(SeqCst) == 0).then(|| self.take(ask.worker % self.shards.len(), ask))?
+        if self.room.has_queue() { None } else { self.take(ask.worker % self.shards.len(), ask) }
     }
 
     /// Opens a connection, or waits for one. The timeouts are left to `watchdog`.
@@ -156,8 +144,8 @@ impl Pool {
             watchdog.allow(Lane::Upload, connect, Fault::ConnectTimeout);
             drop(self.dialing.lock().await);
         }
-        let at_once = (self.room.queued.load(SeqCst) == 0).then(|| self.claim(ask));
-        let claim = match at_once.flatten() {
+        let at_once = if self.room.has_queue() { None } else { self.claim(ask) };
+        let claim = match at_once {
             Some(claim) => claim,
             None => {
                 watchdog.allow(Lane::Upload, ask.limits.queue_timeout, Fault::QueueTimeout);
@@ -183,28 +171,21 @@ impl Pool {
     }
 
     async fn queue(&self, ask: Ask<'_>) -> Result<Claim, Failure> {
-        let _place = Place(&self.room);
-        if self.room.queued.fetch_add(1, SeqCst) >= ask.limits.max_queued {
-            return Err(Fault::PoolFull.into());
-        }
+        let _place = self.room.join_queue(ask.limits.max_queued).ok_or(Fault::PoolFull)?;
         let _first = self.first_in_line.lock().await;
         loop {
             let limits = *lock(&self.limits);
             match self.claim(Ask { now: Instant::now(), limits: &limits, ..ask }) {
                 Some(claim) => return Ok(claim),
-                None => self.room.freed.notified().await,
+                None => self.room.announced().await,
             }
         }
     }
 
     fn claim(&self, ask: Ask<'_>) -> Option<Claim> {
-        let mut shards = (ask.worker..ask.worker + self.shards.len()).map(|index| index % self.shards.len());
-        let permit = || {
-            let add_one = |open| (open < ask.limits.max_connections).then_some(open + 1);
-            self.room.open.fetch_update(SeqCst, SeqCst, add_one).ok().map(|_| Claim::MayDial(Permit(self.room.clone())))
-        };
-        let mut take_next = || shards.next().map(|shard| self.take(shard, ask).map(Claim::Ready));
-        take_next().flatten().or_else(permit).or_else(|| std::iter::from_fn(take_next).flatten().next()).or_else(|| {
+        let take = |offset: usize| self.take((ask.worker + offset) % self.shards.len(), ask).map(Claim::Ready);
+        let permit = || self.room.permit(ask.limits.max_connections).map(Claim::MayDial);
+        take(0).or_else(permit).or_else(|| (1..self.shards.len()).find_map(take)).or_else(|| {
             self.shards.iter().any(|shard| lock(&shard.0).make_way(ask));
             permit()
         })
@@ -325,37 +306,4 @@ impl Ask<'_> {
     fn takes_idle_h1(self) -> bool {
         self.protocol != Protocol::H2 && !self.fresh
     }
-}
-
-impl Room {
-    /// Tells the first in line, if there is one, that it may be worth looking again.
-    pub fn announce(&self) {
-        if self.queued.load(SeqCst) > 0 {
-            self.freed.notify_one();
-        }
-    }
-}
-
-impl Permit {
-    /// For a connection that belongs to no pool.
-    pub fn apart() -> Self {
-        Self(Arc::new(Room { open: 1.into(), ..Room::default() }))
-    }
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.0.open.fetch_sub(1, SeqCst);
-        self.0.announce();
-    }
-}
-
-impl Drop for Place<'_> {
-    fn drop(&mut self) {
-        self.0.queued.fetch_sub(1, SeqCst);
-    }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -100,10 +100,8 @@ fn redirect_to_folder(call: &Call<'_>) -> ResponseHead {
     let target = &call.request.target;
     // With two leading slashes, the path would name another site.
     let path = &target.path()[target.path().iter().take_while(|byte| b"/\\".contains(byte)).count()..];
-    let mut head =
-        ResponseHead { status: StatusCode::MOVED_PERMANENTLY, body: Body::of_length(0), ..ResponseHead::default() };
-    head.fields.append("Location", [b"/", path, b"/", &target.as_bytes()[target.path().len()..]].concat());
-    head
+    let query = &target.as_bytes()[target.path().len()..];
+    ResponseHead::redirect(StatusCode::MOVED_PERMANENTLY, &[b"/", path, b"/", query])
 }
 
 struct Content {

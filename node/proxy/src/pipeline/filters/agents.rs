@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use covey_agent::{Completion, Decision, Dialogue, Event, Headers, Request, Verdict};
@@ -20,6 +20,7 @@ use super::gather::{Gathered, Resumed};
 use super::{Draft, State, apply};
 use crate::chain::{Chain, Consultation};
 use crate::fault::{Failure, Fault};
+use crate::lock;
 use crate::message::{Body, Fields, Inbound, Name, Outbound, ResponseHead, Source};
 use crate::pipeline::exchange::while_client_waits;
 use crate::pipeline::pace::Wait;
@@ -31,7 +32,10 @@ use crate::view::Route;
 pub(super) struct Panel(Cell<Vec<Dialogue>>);
 
 /// The panel's dialogues while they are in use. They go back even if the request is cancelled, to be completed.
-struct Sitting<'a>(&'a Panel, Vec<Dialogue>);
+struct Sitting<'a> {
+    panel: &'a Panel,
+    dialogues: Vec<Dialogue>,
+}
 
 pub(super) struct Refusal {
     decision: Decision,
@@ -49,12 +53,14 @@ impl Panel {
         inbound: &mut impl Inbound,
     ) -> Result<Option<Refusal>, Failure> {
         let (mut sitting, request) = (self.sit(), Arc::new(describe(call, &draft.seen)));
-        let first = sitting.1.len();
+        let first = sitting.dialogues.len();
         sitting
-            .1
+            .dialogues
             .extend(group.iter().map(|one| Dialogue::new(one.agent.client.clone(), rand::random(), request.clone())));
-        let asking =
-            group.iter().zip(&mut sitting.1[first..]).map(|(one, dialogue)| ask(one, dialogue, Event::RequestHeaders));
+        let asking = group
+            .iter()
+            .zip(&mut sitting.dialogues[first..])
+            .map(|(one, dialogue)| ask(one, dialogue, Event::RequestHeaders));
         let mut results = while_client_waits(call, inbound, join_all(asking)).await?;
         for (one, result) in group.iter().zip(&mut results) {
             if let Some(refusal) = result.as_mut().ok().and_then(|verdict| Refusal::of(one, verdict)) {
@@ -104,7 +110,9 @@ impl Panel {
             if let Some(refusal) = Refusal::of(one, &mut verdict) {
                 return Ok(Some(refusal));
             }
-            verdict.body.take().into_iter().for_each(|data| body.replace(data, &mut draft.forwarded.head.body));
+            if let Some(data) = verdict.body.take() {
+                body.replace(data, &mut draft.forwarded.head.body);
+            }
             take_edits(verdict, state, draft);
         }
         // They are counted again as they go upstream.
@@ -183,7 +191,7 @@ impl Panel {
     }
 
     fn sit(&self) -> Sitting<'_> {
-        Sitting(self, self.0.take())
+        Sitting { panel: self, dialogues: self.0.take() }
     }
 }
 
@@ -193,13 +201,13 @@ impl Sitting<'_> {
         call: &'s Call<'_>,
         event: AgentEvent,
     ) -> impl Iterator<Item = (&'s Consultation, &'s mut Dialogue)> {
-        consultations(call).zip(&mut self.1).filter(move |(one, _)| one.events.contains(&event))
+        consultations(call).zip(&mut self.dialogues).filter(move |(one, _)| one.events.contains(&event))
     }
 }
 
 impl Drop for Sitting<'_> {
     fn drop(&mut self) {
-        self.0.0.set(std::mem::take(&mut self.1));
+        self.panel.0.set(std::mem::take(&mut self.dialogues));
     }
 }
 
@@ -236,7 +244,7 @@ async fn ask(one: &Consultation, dialogue: &mut Dialogue, event: Event) -> Resul
     let is_body = matches!(event, Event::RequestBody(_) | Event::ResponseBody(_));
     let (asked, result) =
         (Instant::now(), dialogue.ask(&event, if is_body { one.body_timeout } else { one.timeout }).await);
-    one.agent.tally.lock().unwrap_or_else(PoisonError::into_inner).count(&result, asked.elapsed());
+    lock(&one.agent.tally).count(&result, asked.elapsed());
     match result {
         Err(_) if one.fails_open => Ok(Verdict::default()),
         result => result.map_err(|error| {

@@ -5,7 +5,7 @@ use covey_router::path::{canonical, escape, resolve_dots};
 use covey_router::split_port;
 
 use crate::fault::{Failure, Fault};
-use crate::message::{Body, RequestHead, ResponseHead};
+use crate::message::{RequestHead, ResponseHead};
 use crate::pipeline::{Call, forwarding};
 
 pub(super) fn redirect(call: &Call<'_>, route: &Route, redirect: &Redirect) -> Result<ResponseHead, Failure> {
@@ -27,11 +27,9 @@ pub(super) fn redirect(call: &Call<'_>, route: &Route, redirect: &Redirect) -> R
         Some(edit) => request.target.with_path(&edited_path(call, route, edit)?),
         None => request.target.clone(),
     };
-    let mut head = ResponseHead { status: redirect.status, body: Body::of_length(0), ..ResponseHead::default() };
     let colon: &[u8] = if port.is_empty() { b"" } else { b":" };
     let path = Some(target.as_bytes()).filter(|path| path.starts_with(b"/")).unwrap_or(b"/");
-    head.fields.append("Location", [scheme.as_bytes(), b"://", host, colon, &port, path].concat());
-    Ok(head)
+    Ok(ResponseHead::redirect(redirect.status, &[scheme.as_bytes(), b"://", host, colon, &port, path]))
 }
 
 pub(super) fn rewrite(
@@ -41,7 +39,9 @@ pub(super) fn rewrite(
     path: Option<&PathEdit>,
     forwarded: &mut RequestHead,
 ) -> Result<(), Failure> {
-    hostname.into_iter().for_each(|name| forwarded.fields.set("Host", name));
+    if let Some(name) = hostname {
+        forwarded.fields.set("Host", name);
+    }
     if let Some(edit) = path {
         forwarded.target = forwarded.target.with_path(&edited_path(call, route, edit)?);
     }
