@@ -7,9 +7,10 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use covey_testkit::{Authority, Client, Cluster, Covey, Identity, Node, Process, eventually, free_address, get, run};
-use nix::sched::{CpuSet, sched_getaffinity};
+use covey_testkit::{Client, Cluster, Covey, Node, Process, eventually, free_address, get, run};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
+use rcgen::{CertificateParams, KeyPair, PKCS_ECDSA_P256_SHA256, SignatureAlgorithm};
 use tempfile::TempDir;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -32,9 +33,6 @@ pub struct Rig {
     pub load_core: usize,
     pub backend: SocketAddr,
     _backend: Option<Process>,
-    /// ECDSA P-384.
-    identity: Identity,
-    _authority: Authority,
     folder: TempDir,
 }
 
@@ -75,14 +73,21 @@ impl Rig {
         let allowed = sched_getaffinity(Pid::from_raw(0))?;
         let mut cores = (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true));
         let (proxy_core, load_core) = cores.next().zip(cores.next_back()).context("the benchmark needs two cores")?;
-        let (authority, folder, backend) = (Authority::generate(), tempfile::tempdir()?, free_address());
-        let identity = authority.issue("127.0.0.1");
-        let mut rig =
-            Self { covey, proxy_core, load_core, backend, _backend: None, identity, _authority: authority, folder };
+        let (folder, backend) = (tempfile::tempdir()?, free_address());
+        let mut rig = Self { covey, proxy_core, load_core, backend, _backend: None, folder };
         fs::write(rig.path("large"), vec![b'x'; 1 << 20])?;
-        fs::write(rig.path("both.pem"), [fs::read(&rig.identity.cert)?, fs::read(&rig.identity.key)?].concat())?;
+        rig.certify(&PKCS_ECDSA_P256_SHA256)?;
         rig._backend = Some(rig.start_backend(backend).await?);
         Ok(rig)
+    }
+
+    /// Makes the certificate that proxies started from now on will show.
+    pub fn certify(&self, algorithm: &'static SignatureAlgorithm) -> Result<()> {
+        let key = KeyPair::generate_for(algorithm)?;
+        let certificate = CertificateParams::new(["127.0.0.1".into()])?.self_signed(&key)?.pem();
+        fs::write(self.path("both.pem"), certificate.clone() + &key.serialize_pem())?;
+        fs::write(self.path("cert.pem"), certificate)?;
+        Ok(fs::write(self.path("key.pem"), key.serialize_pem())?)
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -166,14 +171,9 @@ impl Rig {
                 .replace(&format!("@{name}@"), &address.to_string())
                 .replace(&format!("@{name}_PORT@"), &address.port().to_string());
         }
-        let (both, log) = (self.path("both.pem"), self.path("access.log"));
-        let files = [
-            ("@CERT@", &self.identity.cert),
-            ("@KEY@", &self.identity.key),
-            ("@CERT_AND_KEY@", &both),
-            ("@LOG@", &log),
-        ];
-        files.iter().fold(text, |text, (name, path)| text.replace(name, &path.to_string_lossy()))
+        let files =
+            [("@CERT@", "cert.pem"), ("@KEY@", "key.pem"), ("@CERT_AND_KEY@", "both.pem"), ("@LOG@", "access.log")];
+        files.iter().fold(text, |text, (name, file)| text.replace(name, &self.path(file).to_string_lossy()))
     }
 }
 
@@ -194,6 +194,12 @@ impl Running {
             Processes::Cluster(cluster) => cluster.nodes[0].process(),
         }
     }
+}
+
+pub fn pin_this_thread(core: usize) -> Result<()> {
+    let mut cores = CpuSet::new();
+    cores.set(core)?;
+    Ok(sched_setaffinity(Pid::from_raw(0), &cores)?)
 }
 
 /// `line` is a program and arguments without spaces in them.

@@ -7,11 +7,9 @@ use std::os::unix::net::UnixListener;
 
 use anyhow::Result;
 use covey_testkit::Covey;
-use nix::sched::{CpuSet, sched_setaffinity};
-use nix::unistd::Pid;
 
 use crate::Options;
-use crate::contender::{Contender, Rig};
+use crate::contender::{Contender, Rig, pin_this_thread};
 use crate::figures::Spread;
 use crate::load::{Load, Measurement, measure};
 
@@ -26,9 +24,8 @@ const CASES: [(&str, &str); 4] = [
 pub async fn run(covey: Covey, options: &Options) -> Result<()> {
     let rig = Rig::new(covey).await?;
     let socket = rig.path("agent.sock");
-    let (listener, mut cores) = (UnixListener::bind(&socket)?, CpuSet::new());
-    cores.set(rig.load_core)?;
-    std::thread::spawn(move || sched_setaffinity(Pid::from_raw(0), &cores).map(|()| example::serve(&listener)));
+    let (listener, core) = (UnixListener::bind(&socket)?, rig.load_core);
+    std::thread::spawn(move || pin_this_thread(core).map(|()| example::serve(&listener)));
     let others = format!(
         r#"agents {{ agent guard {{ unix-socket {socket:?} }} }}
         filters {{ filter edit {{ type headers; set {{ X-A a }} }}; filter cors {{ type cors }}; filter zip {{ type compress }} }}

@@ -1,14 +1,16 @@
-//! The loads, which wrk and h2load make. A run in which any request fails is no measurement.
+//! The loads, most of which wrk and h2load make. A run in which any request fails is no measurement.
 
 use std::convert::Infallible;
 use std::fs;
 use std::net::SocketAddr;
+use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use covey_testkit::{Client, full, request};
 
 use crate::contender::{Rig, Running, pinned};
+use crate::tls_client::{Offer, handshakes};
 
 const CONNECTIONS: u32 = 64;
 
@@ -19,7 +21,7 @@ pub enum Load {
     /// Over TLS, with four streams on each connection.
     Http2,
     /// A full handshake for each request.
-    NewTls,
+    NewTls(Offer),
     Large,
     /// For 10,000 services.
     Scattered,
@@ -31,42 +33,51 @@ pub struct Measurement {
     pub cpu_micros: f64,
 }
 
+pub struct Work {
+    pub requests: f64,
+    pub seconds: f64,
+}
+
+impl Work {
+    pub fn per_second(&self) -> f64 {
+        self.requests / self.seconds
+    }
+}
+
 /// As many requests as the proxy will take.
 pub async fn measure(rig: &Rig, proxy: &mut Running, load: Load, seconds: u32) -> Result<Measurement> {
     let (before, plain, secure) = (proxy.process().cpu_time(), proxy.address, proxy.secure);
-    let wrk = async |url: String, headers: &str, script: &str| {
-        fs::write(rig.path("load.lua"), [script, include_str!("../configs/report.lua")].concat())?;
-        let mut command =
-            pinned(rig.load_core, &format!("wrk -t1 -c{CONNECTIONS} -d{seconds}s --timeout 10s {url} -s"));
-        command.arg(rig.path("load.lua")).args(headers.lines().flat_map(|header| ["-H", header]));
-        let output = covey_testkit::run(command).await;
-        let figures = output
-            .stdout
-            .lines()
-            .last()
-            .and_then(|line| line.split(' ').map(|word| word.parse().ok()).collect::<Option<Vec<f64>>>());
-        let [requests, micros, failures] =
-            figures.and_then(|all| all.try_into().ok()).with_context(|| format!("wrk said {output:?}"))?;
-        ensure!(failures == 0.0, "{failures} requests failed under {load:?}");
-        Ok((requests, micros / 1e6))
+    let run = async |path: &str, headers: &str, script: &str| {
+        let mut command = pinned(rig.load_core, "wrk");
+        command.args(headers.lines().flat_map(|header| ["-H", header]));
+        wrk(command, &format!("http://{plain}{path}"), script, seconds).await
     };
-    let (requests, took) = match load {
-        Load::Small => wrk(format!("http://{plain}/"), "", "").await?,
-        Load::Browser => {
-            wrk(format!("http://{plain}/catalogue/shoes/42?colour=red"), include_str!("../configs/browser.headers"), "")
-                .await?
-        }
-        Load::NewTls => wrk(format!("https://{secure}/"), "Connection: close", "").await?,
-        Load::Large => wrk(format!("http://{plain}/large"), "", "").await?,
-        Load::Scattered => wrk(format!("http://{plain}/"), "", include_str!("../configs/paths.lua")).await?,
+    let work = match load {
+        Load::Small => run("/", "", "").await?,
+        Load::Browser => run("/catalogue/shoes/42?colour=red", include_str!("../configs/browser.headers"), "").await?,
+        Load::Large => run("/large", "", "").await?,
+        Load::Scattered => run("/", "", include_str!("../configs/paths.lua")).await?,
         Load::Http2 => {
-            (h2load(rig, &format!("-c{} -m4 -D{seconds} https://{secure}/", CONNECTIONS / 4)).await?, seconds.into())
+            let requests = h2load(rig, &format!("-c{} -m4 -D{seconds} https://{secure}/", CONNECTIONS / 4)).await?;
+            Work { requests, seconds: seconds.into() }
         }
+        Load::NewTls(offer) => handshakes(rig.load_core, secure, offer, CONNECTIONS / 4, seconds).await?,
     };
-    Ok(Measurement {
-        per_second: requests / took,
-        cpu_micros: (proxy.process().cpu_time() - before).as_secs_f64() * 1e6 / requests,
-    })
+    let cpu = proxy.process().cpu_time() - before;
+    Ok(Measurement { per_second: work.per_second(), cpu_micros: cpu.as_secs_f64() * 1e6 / work.requests })
+}
+
+/// `command` runs wrk.
+pub async fn wrk(mut command: Command, url: &str, script: &str, seconds: u32) -> Result<Work> {
+    let file = tempfile::NamedTempFile::new()?;
+    fs::write(&file, [script, include_str!("../configs/report.lua")].concat())?;
+    command.args(format!("-t1 -c{CONNECTIONS} -d{seconds}s --timeout 10s {url} -s").split(' ')).arg(file.path());
+    let output = covey_testkit::run(command).await;
+    let last_line = output.stdout.lines().last().unwrap_or_default();
+    let figures = Vec::from_iter(last_line.split(' ').map_while(|word| word.parse::<f64>().ok()));
+    let [requests, micros, failures] = figures[..] else { bail!("wrk said {output:?}") };
+    ensure!(failures == 0.0, "{failures} requests for {url} failed");
+    Ok(Work { requests, seconds: micros / 1e6 })
 }
 
 /// In milliseconds, at a steady rate, and without the first fifth of the time.

@@ -5,11 +5,14 @@ mod figures;
 mod filters;
 mod load;
 mod proxy;
+mod reactions;
 mod routing;
 mod scale;
 mod sharing;
 mod simulated;
 mod soak;
+mod tls_client;
+mod workers;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
@@ -45,8 +48,12 @@ impl Options {
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Benchmark {
-    /// Five kinds of load through Covey and its peers
+    /// Four kinds of load through Covey and its peers
     Proxy,
+    /// New TLS connections, likewise
+    Handshakes,
+    /// Two workers against two processes
+    Workers,
     /// p99 at half load, with and without config changes
     Latency,
     /// Many routes, targets and connections
@@ -57,7 +64,9 @@ enum Benchmark {
     Routing,
     /// Three nodes with sharing on and off, beside a single gateway
     Sharing,
-    /// The same for 9 and 50 simulated nodes
+    /// How soon nodes act on what happens at another
+    Reactions,
+    /// Sharing on and off for 9 and 50 simulated nodes
     Simulated,
     /// Ten minutes of load and churn
     Soak,
@@ -77,6 +86,9 @@ async fn main() -> Result<()> {
         {
             match benchmark {
                 Benchmark::Proxy => proxy::run(covey, &options).await?,
+                Benchmark::Handshakes => proxy::handshakes(covey, &options).await?,
+                Benchmark::Workers => workers::run(covey, &options).await?,
+                Benchmark::Reactions => reactions::run(covey, &options).await?,
                 Benchmark::Latency => proxy::latency(covey, &options).await?,
                 Benchmark::Scale => scale::run(covey, &options).await?,
                 Benchmark::Soak => soak::run(covey).await?,

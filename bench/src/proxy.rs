@@ -4,57 +4,87 @@ use std::fs;
 
 use anyhow::Result;
 use covey_testkit::Covey;
+use futures_util::future::{join_all, try_join_all};
+use rcgen::{PKCS_ECDSA_P256_SHA256, PKCS_ECDSA_P384_SHA384};
 
 use crate::Options;
 use crate::contender::{Contender, Rig, Running};
 use crate::figures::Spread;
 use crate::load::{Load, Measurement, keep_changing, measure, p99};
+use crate::tls_client::Offer;
 
-/// The last is the one with the access log on.
-const LOADS: [(Load, &str); 5] = [
-    (Load::Small, "HTTP/1.1, 64-byte responses"),
-    (Load::Http2, "TLS with HTTP/2"),
-    (Load::NewTls, "New TLS connections"),
-    (Load::Large, "1 MiB responses"),
-    (Load::Browser, "15 browser headers, access log"),
-];
+const UNLOGGED: [(Load, &str); 3] =
+    [(Load::Small, "HTTP/1.1, 64-byte responses"), (Load::Http2, "TLS with HTTP/2"), (Load::Large, "1 MiB responses")];
+const LOGGED: [(Load, &str); 1] = [(Load::Browser, "15 browser headers, access log")];
+const OFFERS: [(Offer, &str); 3] =
+    [(Offer::X25519Only, "X25519 only"), (Offer::PostQuantum, "post-quantum"), (Offer::Classical, "classical")];
 
-/// Many short turns, since a machine's speed drifts by more than the contenders differ.
 pub async fn run(covey: Covey, options: &Options) -> Result<()> {
-    let (rig, contenders, turns) = (Rig::new(covey).await?, options.contenders(), 3 * options.rounds as usize);
-    // By load, contender and turn.
-    let mut results = LOADS.map(|_| vec![Vec::<Measurement>::new(); contenders.len()]);
-    for (loads, is_logged) in [(0..4, false), (4..5, true)] {
-        let mut proxies = start_warm(&rig, &contenders, is_logged).await?;
-        for load in loads {
-            for index in (0..turns).flat_map(|turn| in_turn(turn, contenders.len())) {
-                fs::write(rig.path("access.log"), "")?;
-                results[load][index].push(measure(&rig, &mut proxies[index], LOADS[load].0, 1).await?);
-            }
-            eprintln!("measured: {}", LOADS[load].1);
+    let rig = Rig::new(covey).await?;
+    print_header(covey, options, "Load").await;
+    let mut resident = Vec::new();
+    for (loads, is_logged) in [(&UNLOGGED[..], false), (&LOGGED[..], true)] {
+        let mut proxies = start_warm(&rig, &options.contenders(), is_logged).await?;
+        for (load, name) in loads {
+            println!("| {name} | {} |", compare(&rig, &mut proxies, *load, options).await?);
+        }
+        let megabytes = |proxy: &mut Running| format!("{:.0}", proxy.process().resident_memory() as f64 * 1024.0 / 1e6);
+        resident = proxies.iter_mut().map(megabytes).collect();
+    }
+    println!("| Resident after that, MB | {} | | |", resident.join(" | "));
+    Ok(())
+}
+
+/// Each proxy is left to choose the group for the key exchange.
+pub async fn handshakes(covey: Covey, options: &Options) -> Result<()> {
+    let (rig, mut choices) = (Rig::new(covey).await?, Vec::new());
+    print_header(covey, options, "Certificate, client").await;
+    for (algorithm, certificate) in [(&PKCS_ECDSA_P256_SHA256, "P-256"), (&PKCS_ECDSA_P384_SHA384, "P-384")] {
+        rig.certify(algorithm)?;
+        let mut proxies = start_warm(&rig, &options.contenders(), false).await?;
+        choices.clear();
+        for (offer, client) in OFFERS {
+            println!(
+                "| {certificate}, {client} | {} |",
+                compare(&rig, &mut proxies, Load::NewTls(offer), options).await?
+            );
+            let groups = try_join_all(proxies.iter().map(|proxy| offer.group_chosen_by(proxy.secure))).await?;
+            choices.push(format!("The groups chosen for the {client} client: {groups:?}."));
         }
     }
+    println!("\n{}", choices.join("\n"));
+    Ok(())
+}
 
+async fn print_header(covey: Covey, options: &Options, subject: &str) {
+    let (contenders, turns) = (options.contenders(), turns(options));
     println!(
         "\nRequests a second on one core, and in brackets the proxy's CPU for each, in µs. Medians of {turns} turns.\n"
     );
-    println!(
-        "| Load | {} | Over the best peer | By CPU |\n|---|{}---|---|",
-        names(covey, &contenders).await,
-        "---|".repeat(contenders.len())
-    );
-    for ((_, name), results) in LOADS.iter().zip(&results) {
-        let each = |figure: fn(&Measurement) -> f64| {
-            Vec::from_iter(results.iter().map(|rounds| Vec::from_iter(rounds.iter().map(figure))))
-        };
-        let (rates, costs, thrift) =
-            (each(|one| one.per_second), each(|one| one.cpu_micros), each(|one| 1.0 / one.cpu_micros));
-        let cells =
-            rates.iter().zip(&costs).map(|(rates, costs)| format!("{:.0} [{:.0}]", median(rates), median(costs)));
-        let (rate, cpu) = (over_best(&rates[0], &rates[1..], f64::max), over_best(&thrift[0], &thrift[1..], f64::max));
-        println!("| {name} | {} | {rate:.2} | {cpu:.2} |", Vec::from_iter(cells).join(" | "));
+    println!("| {subject} | {} | Over the best peer | By CPU |", names(covey, &contenders).await);
+    println!("{}|", "|---".repeat(contenders.len() + 3));
+}
+
+/// Gives the cells of a row. The first proxy is Covey.
+async fn compare(rig: &Rig, proxies: &mut [Running], load: Load, options: &Options) -> Result<String> {
+    let (count, mut results) = (proxies.len(), vec![Vec::new(); proxies.len()]);
+    for index in (0..turns(options)).flat_map(|turn| in_turn(turn, count)) {
+        fs::write(rig.path("access.log"), "")?;
+        results[index].push(measure(rig, &mut proxies[index], load, 1).await?);
     }
-    Ok(())
+    let each = |figure: fn(&Measurement) -> f64| {
+        Vec::from_iter(results.iter().map(|turns| Vec::from_iter(turns.iter().map(figure))))
+    };
+    let (rates, costs, thrift) =
+        (each(|one| one.per_second), each(|one| one.cpu_micros), each(|one| 1.0 / one.cpu_micros));
+    let cells = rates.iter().zip(&costs).map(|(rates, costs)| format!("{:.0} [{:.0}]", median(rates), median(costs)));
+    let (rate, cpu) = (over_best(&rates[0], &rates[1..], f64::max), over_best(&thrift[0], &thrift[1..], f64::max));
+    Ok(format!("{} | {rate:.2} | {cpu:.2}", Vec::from_iter(cells).join(" | ")))
+}
+
+/// Many short ones, since a machine's speed drifts by more than the contenders differ.
+fn turns(options: &Options) -> usize {
+    3 * options.rounds as usize
 }
 
 /// All get half of what nginx can take, so the peers that cannot take that much are left out.
@@ -111,5 +141,5 @@ fn median(values: &[f64]) -> f64 {
 }
 
 async fn names(covey: Covey, contenders: &[Contender]) -> String {
-    futures_util::future::join_all(contenders.iter().map(|contender| contender.version(covey))).await.join(" | ")
+    join_all(contenders.iter().map(|contender| contender.version(covey))).await.join(" | ")
 }

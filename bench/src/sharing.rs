@@ -93,21 +93,29 @@ pub async fn run(covey: Covey, options: &Options) -> Result<()> {
     cost(covey, options).await
 }
 
-/// Many short turns, since the difference is smaller than the machine's drift.
+/// The difference is far smaller than the machine's drift, so both run on the same core at the same time.
 async fn cost(covey: Covey, options: &Options) -> Result<()> {
     let rig = Rig::new(covey).await?;
-    let (mut proxy, mut rates) = (rig.start(Contender::Covey, false).await?, [Vec::new(), Vec::new()]);
-    for is_on in (0..2 * options.rounds).flat_map(|_| [false, true, true, false]) {
-        proxy
-            .node()?
-            .apply(&format!("{}system {{ worker-threads 1; share-state #{is_on} }}", proxy.config().await?))
-            .await;
-        rates[usize::from(is_on)].push(load::measure(&rig, &mut proxy, load::Load::Small, 1).await?.per_second);
+    let mut proxies = [rig.start(Contender::Covey, false).await?, rig.start(Contender::Covey, false).await?];
+    let (mut rates, mut thrift) = (Vec::new(), Vec::new());
+    for _ in 0..4 * options.rounds {
+        proxies.reverse();
+        for (proxy, is_on) in proxies.iter().zip([true, false]) {
+            let upstream = config(1, &[rig.backend], "load-balancing least_connections; circuit-breaker");
+            let everything = "routes { route all { upstream u0 } }";
+            let system = format!("system {{ worker-threads 1; share-state #{is_on} }}");
+            proxy.node()?.apply(&[&*upstream, everything, &system].join("\n")).await;
+        }
+        let [on, off] = proxies.each_mut().map(|proxy| load::measure(&rig, proxy, load::Load::Small, 3));
+        let (on, off) = tokio::try_join!(on, off)?;
+        rates.push(on.per_second / off.per_second);
+        thrift.push(off.cpu_micros / on.cpu_micros);
     }
+    let turns = rates.len();
     println!(
-        "Requests a second on one core, on over off: {:.2}, in {} pairs of turns.",
-        Spread::of_ratios(&rates[1], &rates[0]),
-        rates[0].len()
+        "Requests a second, on over off: {:.3}, and by CPU {:.3}, in {turns} turns.",
+        Spread::of(rates),
+        Spread::of(thrift)
     );
     Ok(())
 }

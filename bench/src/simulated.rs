@@ -6,7 +6,7 @@ use covey_sim::{Lengths, Results, Scenario, config};
 
 use crate::figures::Spread;
 
-const SEEDS: u64 = 3;
+const SEEDS: u64 = 6;
 const REQUESTS: u32 = 60_000;
 const SHORT: Duration = Duration::from_millis(5);
 const LONG: Duration = Duration::from_secs(1);
