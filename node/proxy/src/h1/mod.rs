@@ -1,6 +1,8 @@
 //! The framing of HTTP/1, which is the same towards clients and towards upstreams.
 
 mod chunks;
+#[cfg(test)]
+mod differential;
 mod reader;
 mod writer;
 
