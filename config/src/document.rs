@@ -32,16 +32,23 @@ pub(crate) struct Piece {
     pub address_span: Span,
 }
 
+impl Piece {
+    /// For a stored entry, which has no place in the source.
+    pub fn stored(entry: Entry, item: Item) -> Self {
+        Self { entry, item: Some(item), id_span: Span::default(), address_span: Span::default() }
+    }
+}
+
 impl Document {
     /// For text that stands by itself: `include` and `${NAME}` are errors. `name` is how problems refer to it.
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, Report> {
-        Self::beside(&Config::default(), Source::single(name, source::decode(name, bytes)?), None)
+        Self::read(Source::single(name, source::decode(name, bytes)?), None)
     }
 
     /// For the `bytes` of the file at `path`. It reads the files that they include, and fills variables in.
     pub fn load(path: &Path, bytes: &[u8], variables: &dyn Fn(&str) -> Option<String>) -> Result<Self, Report> {
         let text = source::decode(&path.display().to_string(), bytes)?;
-        Self::beside(&Config::default(), include::splice(path, &text, Some(variables))?, Some(variables))
+        Self::read(include::splice(path, &text, Some(variables))?, Some(variables))
     }
 
     pub fn warnings(&self) -> Report {
@@ -54,26 +61,33 @@ impl Document {
             .push(Finding::warning(self.route_places.get(id).copied().unwrap_or_default(), message).hint(hint));
     }
 
-    /// The entries of `settled`, which have no place in the source, and then those of the source.
-    pub(crate) fn beside(settled: &Config, source: Source, variables: Variables<'_>) -> Result<Self, Report> {
-        let (findings, nowhere) = (Findings::default(), Span::default());
-        let settled = settled.items().map(|(entry, item)| Piece {
-            entry: entry.clone(),
-            item: Some(item.clone()),
-            id_span: nowhere,
-            address_span: nowhere,
-        });
-        let pieces = Vec::from_iter(settled.chain(pieces(&source, variables, &findings)?));
-        whole::check(&pieces, &findings);
-        let warnings = findings.into_vec();
-        if warnings.iter().any(Finding::is_error) {
-            return Err(source.report(warnings));
-        }
-        let routes = pieces.iter().filter(|piece| piece.entry.kind == Kind::Route && piece.id_span != nowhere);
+    fn read(source: Source, variables: Variables<'_>) -> Result<Self, Report> {
+        let (pieces, warnings) = check_beside(&[], &source, variables)?;
+        Ok(Self::assemble(pieces, source, warnings))
+    }
+
+    pub(crate) fn assemble(pieces: Vec<Piece>, source: Source, warnings: Vec<Finding>) -> Self {
+        let routes = pieces.iter().filter(|piece| piece.entry.kind == Kind::Route && piece.id_span != Span::default());
         let route_places = routes.map(|piece| (piece.entry.id.clone(), piece.id_span)).collect();
         let items = pieces.into_iter().filter_map(|piece| Some((piece.entry, piece.item?)));
-        Ok(Self { config: Config::assemble(items), source, warnings, route_places })
+        Self { config: Config::assemble(items), source, warnings, route_places }
     }
+}
+
+/// The pieces of `source` and its warnings, provided that they and `stored` together are a valid config.
+pub(crate) fn check_beside(
+    stored: &[&Piece],
+    source: &Source,
+    variables: Variables<'_>,
+) -> Result<(Vec<Piece>, Vec<Finding>), Report> {
+    let findings = Findings::default();
+    let pieces = pieces(source, variables, &findings)?;
+    whole::check(&Vec::from_iter(stored.iter().copied().chain(&pieces)), &findings);
+    let findings = findings.into_vec();
+    if findings.iter().any(Finding::is_error) {
+        return Err(source.report(findings));
+    }
+    Ok((pieces, findings))
 }
 
 /// Parses one stored entry. What ties entries together was checked before they were stored.

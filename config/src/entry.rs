@@ -16,6 +16,14 @@ pub struct Entry {
     pub text: Arc<str>,
 }
 
+impl Entry {
+    /// As `==`, without reading a text that both share, as most entries of two revisions do.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        let same = |a: &Arc<str>, b: &Arc<str>| Arc::ptr_eq(a, b) || a == b;
+        self.kind == other.kind && same(&self.id, &other.id) && same(&self.text, &other.text)
+    }
+}
+
 /// The names of kinds are stored, so they never change. A config has its entries in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Kind {

@@ -12,14 +12,23 @@ use crate::reader::nearest;
 const MAX_SUGGESTIONS: usize = 20;
 const MAX_LISTENERS: usize = 1000;
 
-pub(crate) fn check(pieces: &[Piece], findings: &Findings) {
+type ById<'a> = HashMap<(Kind, &'a str), &'a Piece>;
+
+pub(crate) fn check(pieces: &[&Piece], findings: &Findings) {
     let mut by_id = HashMap::with_capacity(pieces.len());
-    for piece @ Piece { entry: Entry { kind, id, .. }, id_span, .. } in pieces {
+    for &piece in pieces {
+        let Entry { kind, id, .. } = &piece.entry;
         if by_id.insert((*kind, &**id), piece).is_some() && !id.is_empty() {
-            findings
-                .add(Finding::error(*id_span, format!("there is already a {kind} named {id:?}")).hint("rename one"));
+            let message = format!("there is already a {kind} named {id:?}");
+            findings.add(Finding::error(piece.id_span, message).hint("rename one"));
         }
     }
+    check_references(&by_id, findings);
+    check_filters(pieces, &by_id, findings);
+    check_listeners(pieces, findings);
+}
+
+fn check_references(by_id: &ById<'_>, findings: &Findings) {
     let mut unknown = 0;
     for Reference { kind, id, span } in findings.take_references() {
         let Some(piece) = by_id.get(&(kind, &*id)) else {
@@ -38,6 +47,9 @@ pub(crate) fn check(pieces: &[Piece], findings: &Findings) {
             findings.add(risk.finding(span, &format!("the {name} filter {id:?}"), ""));
         }
     }
+}
+
+fn check_filters(pieces: &[&Piece], by_id: &ById<'_>, findings: &Findings) {
     for piece in pieces {
         let Some(Item::Route(route)) = &piece.item else { continue };
         for id in &route.filters {
@@ -49,9 +61,9 @@ pub(crate) fn check(pieces: &[Piece], findings: &Findings) {
             }
         }
     }
-    check_listeners(pieces, findings);
 }
 
+/// The setting that `filter` needs and `route` does not have.
 fn lacks_for(route: &Route, filter: &FilterAction) -> Option<&'static str> {
     match filter {
         FilterAction::UrlRewrite { .. } | FilterAction::Timeout { .. } if route.upstream().is_none() => {
@@ -65,7 +77,7 @@ fn lacks_for(route: &Route, filter: &FilterAction) -> Option<&'static str> {
     }
 }
 
-fn check_listeners(pieces: &[Piece], findings: &Findings) {
+fn check_listeners(pieces: &[&Piece], findings: &Findings) {
     // An empty or truncated file must not take a cluster off the air.
     if !pieces.iter().any(|piece| piece.entry.kind == Kind::Listener) {
         let hint = "add `listeners { listener \"http\" { address \"0.0.0.0:8080\" } }`";

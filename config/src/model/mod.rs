@@ -23,7 +23,6 @@ mod system;
 mod tls;
 mod upstream;
 
-use std::cell::OnceCell;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -81,20 +80,8 @@ impl Config {
     /// Builds the config that a cluster stored. An entry whose text is the same in `previous` is not parsed again,
     /// and its part of the model is shared, so [`Arc::ptr_eq`] tells what changed.
     pub fn from_entries(entries: Vec<Entry>, previous: &Self) -> Result<Self, Report> {
-        // Most entries follow the one that they followed before, which spares looking them up.
-        let (positions, mut next) = (OnceCell::new(), 0);
-        let position = |entry: &Entry| {
-            let keys = previous.entries.iter().map(|old| (old.kind, old.id.clone()));
-            positions.get_or_init(|| HashMap::from_iter(keys.zip(0..))).get(&(entry.kind, entry.id.clone())).copied()
-        };
-        let item = |entry: &Entry| {
-            let is_same = |&at: &usize| previous.entries.get(at) == Some(entry);
-            let at = (next..next + 2).find(is_same).or_else(|| position(entry).filter(is_same));
-            let Some(at) = at else { return parse_entry(entry) };
-            next = at + 1;
-            Ok(previous.items[at].clone())
-        };
-        let items = entries.iter().map(item).collect::<Result<Vec<_>, _>>()?;
+        let mut parser = previous.reparser();
+        let items = entries.iter().map(|entry| parser.item(entry)).collect::<Result<Vec<_>, _>>()?;
         Ok(Self::assemble(entries.into_iter().zip(items)))
     }
 
@@ -103,8 +90,8 @@ impl Config {
         &self.entries
     }
 
-    pub(crate) fn items(&self) -> impl Iterator<Item = (&Entry, &Item)> {
-        self.entries.iter().zip(&self.items)
+    pub(crate) fn reparser(&self) -> Reparser<'_> {
+        Reparser { previous: self, next: 0, positions: None }
     }
 
     pub(crate) fn assemble(items: impl Iterator<Item = (Entry, Item)>) -> Self {
@@ -125,6 +112,33 @@ impl Config {
             config.items.push(item);
         }
         config
+    }
+}
+
+/// Parses stored entries, except those that an earlier config has.
+pub(crate) struct Reparser<'a> {
+    previous: &'a Config,
+    /// Just after the last entry that was found.
+    next: usize,
+    positions: Option<HashMap<(Kind, &'a str), usize>>,
+}
+
+impl Reparser<'_> {
+    pub fn item(&mut self, entry: &Entry) -> Result<Item, Report> {
+        let Some(at) = self.find(entry) else { return parse_entry(entry) };
+        self.next = at + 1;
+        Ok(self.previous.items[at].clone())
+    }
+
+    fn find(&mut self, entry: &Entry) -> Option<usize> {
+        let previous = self.previous;
+        let is_same = |&at: &usize| previous.entries.get(at).is_some_and(|old| old.is_same(entry));
+        // Most entries follow the one that they followed before, or one that is gone, which spares the index.
+        (self.next..self.next + 2).find(is_same).or_else(|| {
+            let keys = previous.entries.iter().map(|old| (old.kind, &*old.id));
+            let positions = self.positions.get_or_insert_with(|| keys.zip(0..).collect());
+            positions.get(&(entry.kind, &*entry.id)).copied().filter(is_same)
+        })
     }
 }
 
