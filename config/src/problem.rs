@@ -157,11 +157,10 @@ impl Finding {
 
     fn locate<'a>(self, source: &str, place: impl Fn(usize) -> (&'a str, usize)) -> Problem {
         let (file, line) = place(self.span.start);
-        let (before, after) = source.split_at(self.span.start);
-        let lead = before.rsplit('\n').next().unwrap_or_default();
-        let rest = after.split('\n').next().unwrap_or_default();
-        let (column, masked) = (lead.chars().count() + 1, crate::secret::mask(&[lead, rest].concat()));
-        let (lead, rest) = masked.split_at(lead.len());
+        let start = source[..self.span.start].rfind('\n').map_or(0, |at| at + 1);
+        let column = source[start..self.span.start].chars().count() + 1;
+        let masked = crate::secret::masked_line(source, start);
+        let (lead, rest) = masked.split_at(self.span.start - start);
         let shown_lead = &lead[lead.char_indices().rev().nth(MAX_EXCERPT_CHARS / 2).map_or(0, |(at, _)| at)..];
         let shown_rest = &rest[..rest.char_indices().nth(MAX_EXCERPT_CHARS / 2).map_or(rest.len(), |(at, _)| at)];
         let marked = (self.span.end - self.span.start).min(shown_rest.len());

@@ -85,14 +85,20 @@ pub(crate) fn shown(key: &str, value: &Value<'_>) -> String {
     if is_key(key) || value.to_string().contains("PRIVATE KEY") { "this".into() } else { value.to_string() }
 }
 
-/// Stars out a line from its first secret on, and keeps its length. It goes by words, since the line may not parse.
-pub(crate) fn mask(line: &str) -> String {
-    let (is_boundary, mut shown) = (|c: char| c.is_whitespace() || "{;=:".contains(c), 0);
-    for piece in line.split_inclusive(is_boundary) {
-        shown += piece.len();
-        if is_key(piece.trim_end_matches(is_boundary).trim_matches('"')) {
+/// The line at `start`, starred out from its first secret on, at the same length. It goes by words, since the line may
+/// not parse.
+pub(crate) fn masked_line(source: &str, start: usize) -> String {
+    let end = source[start..].find('\n').map_or(source.len(), |length| start + length);
+    // A backslash carries a setting on to the next line, so the key may stand further up.
+    let continued = source[..start].split_inclusive('\n').rev().take_while(|line| line.trim_end().ends_with('\\'));
+    let mut shown = start - continued.map(str::len).sum::<usize>();
+    let is_boundary = |c: char| c.is_whitespace() || "{;=:\\".contains(c);
+    for word in source[shown..end].split_inclusive(is_boundary) {
+        shown += word.len();
+        if is_key(word.trim_end_matches(is_boundary).trim_matches('"')) {
             break;
         }
     }
-    line[..shown].to_owned() + &"*".repeat(line.len() - shown)
+    let shown = shown.max(start);
+    source[start..shown].to_owned() + &"*".repeat(end - shown)
 }

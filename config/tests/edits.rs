@@ -59,3 +59,19 @@ fn a_change_that_breaks_another_entry_is_refused() {
         assert!(error.contains(words), "{error}");
     }
 }
+
+#[test]
+fn a_problem_that_quotes_another_entry_does_not_show_its_secret() {
+    for secret in ["; secret hunter2", " secret=hunter2", "; secret \\\n hunter2"] {
+        // The key's name holds the ids of two upstreams, so this filter is read again when either is removed.
+        let filter = format!("filter auth {{ type jwt; key app-unused {{ algorithm HS256{secret} }} }}");
+        let text = format!("{BASE}\nfilters {{ {filter} }}");
+        let base = Document::parse("base", text.as_bytes()).unwrap().config;
+        let remove = |id| Document::edited(base.entries(), &base, (Kind::Upstream, id), None);
+        for report in [remove("unused").unwrap().warnings(), remove("app").unwrap_err()] {
+            let drawn = report.draw(false);
+            assert!(drawn.contains("under 32 bytes") && drawn.contains("*******"), "{drawn}");
+            assert!(!drawn.contains("hunter2"), "{drawn}");
+        }
+    }
+}
