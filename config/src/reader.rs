@@ -71,6 +71,15 @@ impl<'a> Block<'a> {
         self.parse(&self.node.name, argument, &parse)
     }
 
+    /// The block's next argument, or if it has no more, the setting `key`, as by [`Self::require`].
+    pub fn argument_or<T>(&mut self, key: Key, example: &str, parse: impl Fn(&Value<'_>) -> Parsed<T>) -> Option<T> {
+        if self.arguments_read < self.node.arguments.len() {
+            self.argument(parse)
+        } else {
+            self.require(key, example, parse)
+        }
+    }
+
     /// A setting with one value, written as `key value` or `key=value`.
     pub fn get<T>(&mut self, key: Key, parse: impl Fn(&Value<'_>) -> Parsed<T>) -> Option<T> {
         let settings = self.settings(key);

@@ -311,6 +311,7 @@ fn filters_and_agents_say_what_is_wrong_with_them() {
     for (one, other) in [
         ("unix-socket s", "unix-socket path=s"),
         ("unix-socket s", "transport unix_socket { path s }"),
+        ("unix-socket s", "Transport unix_socket { path s }"),
         ("grpc \"a:1\"", "grpc address=\"http://a:1\""),
         ("grpc \"https://a\"", "grpc { address \"https://a:443\" }"),
     ] {

@@ -178,18 +178,12 @@ fn transport(block: &mut Block<'_>) -> Option<Transport> {
     }
 }
 
-/// The value is the block's last argument, or else stands under `key`.
-fn place<T>(block: &mut Block<'_>, key: &'static str, example: &str, parse: fn(&Value<'_>) -> Parsed<T>) -> Option<T> {
-    let has_argument = block.node().arguments.len() > usize::from(block.node().name.text == "transport");
-    if has_argument { block.argument(parse) } else { block.require(key, example, parse) }
-}
-
 fn unix(block: &mut Block<'_>) -> Option<Transport> {
-    place(block, "path", "\"/run/agent.sock\"", file).map(Transport::Unix)
+    block.argument_or("path", "\"/run/agent.sock\"", file).map(Transport::Unix)
 }
 
 fn grpc(block: &mut Block<'_>) -> Option<Transport> {
-    let url = place(block, "address", "\"http://127.0.0.1:50051\"", server_url);
+    let url = block.argument_or("address", "\"http://127.0.0.1:50051\"", server_url);
     let tls = UpstreamTls::read(block);
     let (address, is_secure) = url?;
     let is_secure = is_secure || tls != UpstreamTls::default();

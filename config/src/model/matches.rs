@@ -77,11 +77,7 @@ pub(super) fn check_combinations(block: &Block<'_>, hosts: usize, paths: usize) 
 /// `header "N"`, `header "N" "V"`, `header "N" value="V"`, or `header { name "N"; value "V" }`.
 fn named_values(block: &mut Block<'_>, key: &'static str, name: fn(&Value<'_>) -> Parsed<String>) -> Vec<NamedValue> {
     let read = |one: &mut Block<'_>| {
-        let name = if one.node().arguments.is_empty() {
-            one.require("name", "\"X-Api-Version\"", name)
-        } else {
-            one.argument(name)
-        };
+        let name = one.argument_or("name", "\"X-Api-Version\"", name);
         let value = one.argument(scalar_text).or_else(|| one.get("value", scalar_text));
         Some(NamedValue { name: name?, value })
     };

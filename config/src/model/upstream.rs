@@ -138,10 +138,7 @@ fn targets(block: &mut Block<'_>, backends: Vec<Address>) -> Vec<Target> {
 }
 
 fn target(block: &mut Block<'_>) -> Option<(Target, Span)> {
-    let address = match block.node().arguments.is_empty() {
-        true => block.require("address", "\"127.0.0.1:3000\"", address),
-        false => block.argument(address),
-    };
+    let address = block.argument_or("address", "\"127.0.0.1:3000\"", address);
     let weight = block.get("weight", integer(1..=u16::MAX)).unwrap_or(1);
     let max_requests = block.get("max-requests", integer(1..=10_000_000));
     let metadata = block.block("metadata", |pairs| pairs.pairs(scalar_text, scalar_text)).unwrap_or_default();
