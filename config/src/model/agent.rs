@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::{Map, Value as Json};
 
-use super::upstream::server_url;
+use super::address::server_url;
 use super::{Address, Breaker, UpstreamTls};
 use crate::Kind;
 use crate::kdl::{Node, Value};

@@ -8,7 +8,7 @@ use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use jsonwebtoken::{Algorithm, DecodingKey};
 use sha2::{Digest, Sha256};
 
-use super::policies::{editable_name, header_name, header_value};
+use super::headers::{editable_name, header_name, header_value};
 use crate::kdl::Value;
 use crate::problem::Finding;
 use crate::reader::Block;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::policies::{header_name, header_value};
+use super::headers::{header_name, header_value};
 use crate::kdl::Value;
 use crate::problem::Finding;
 use crate::reader::Block;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::policies::header_name;
+use super::headers::header_name;
 use crate::kdl::Value;
 use crate::pattern::Pattern;
 use crate::reader::Block;

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::upstream::{address, is_host_name, server_url};
+use super::address::{address, is_host_name, server_url};
 use super::{Address, UpstreamTls};
 use crate::kdl::Value;
 use crate::problem::Finding;

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use http::StatusCode;
 
+use super::address::is_host_name;
+use super::headers::editable_name;
 use super::matches::path;
-use super::policies::editable_name;
-use super::upstream::is_host_name;
 use super::{AgentUse, Auth, Cors, HeaderEdits, RateLimit};
 use crate::kdl::Value;
 use crate::problem::Finding;

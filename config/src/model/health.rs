@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use super::headers::header_value;
 use super::matches::request_target;
-use super::policies::header_value;
 use crate::kdl::Value;
 use crate::reader::Block;
 use crate::unsupported::Risk;

@@ -4,9 +4,9 @@ use std::fmt;
 
 use http::{Method, StatusCode};
 
-use super::matches::{check_combinations, is_host, method, path};
-use super::policies::header_name;
-use super::upstream::is_host_name;
+use super::address::{is_host, is_host_name};
+use super::headers::header_name;
+use super::matches::{check_combinations, method, path};
 use crate::kdl::Value;
 use crate::problem::Finding;
 use crate::reader::Block;

@@ -1,11 +1,9 @@
 //! A route's `matches` block.
 
-use std::net::Ipv6Addr;
-
 use http::Method;
 
-use super::policies::header_name;
-use super::upstream::is_host_name;
+use super::address::{is_host, is_host_name};
+use super::headers::header_name;
 use crate::kdl::Value;
 use crate::reader::Block;
 use crate::value::{Parsed, expected, scalar_text, text};
@@ -110,12 +108,6 @@ pub(super) fn host_pattern(value: &Value<'_>) -> Parsed<HostPattern> {
         None if is_host(host) => Ok(HostPattern::Exact(host.to_owned())),
         _ => expected("an ASCII host name with no scheme or port, such as \"api.example.com\" or \"*.example.com\""),
     }
-}
-
-/// A name, an IPv4 address, or an IPv6 address in brackets.
-pub(super) fn is_host(host: &str) -> bool {
-    is_host_name(host)
-        || host.strip_prefix('[').and_then(|h| h.strip_suffix(']')).is_some_and(|h| h.parse::<Ipv6Addr>().is_ok())
 }
 
 pub(super) fn method(value: &Value<'_>) -> Parsed<Method> {

@@ -1,5 +1,6 @@
 //! The typed model. Each block's type stands beside the function that reads it.
 
+mod address;
 mod agent;
 mod auth;
 mod balancing;
@@ -7,6 +8,7 @@ mod connection;
 mod cors;
 mod discovery;
 mod filter;
+mod headers;
 mod health;
 mod kong_route;
 mod limits;
@@ -27,6 +29,8 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+pub use address::Address;
+pub(crate) use address::address as target_address;
 pub use agent::*;
 pub use auth::*;
 pub use balancing::*;
@@ -34,15 +38,15 @@ pub use connection::*;
 pub use cors::*;
 pub use discovery::*;
 pub use filter::*;
+pub use headers::*;
 pub use health::*;
 pub use kong_route::*;
 pub use limits::*;
 pub use listener::*;
+pub(crate) use matches::path as plain_path;
 pub use matches::*;
-pub(crate) use matches::{path as plain_path, request_target};
 pub use observability::*;
 pub use policies::*;
-pub(crate) use policies::{editable_name, header_name, header_value};
 pub use rate_limit::*;
 pub use retry::*;
 pub use route::*;
@@ -50,7 +54,6 @@ pub use routing::*;
 pub use static_files::*;
 pub use system::*;
 pub use tls::*;
-pub(crate) use upstream::address as target_address;
 pub use upstream::*;
 
 use crate::document::parse_entry;

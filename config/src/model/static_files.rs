@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::policies::header_value;
+use super::headers::header_value;
 use crate::kdl::Value;
 use crate::reader::Block;
 use crate::unsupported::Risk;

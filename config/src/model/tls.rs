@@ -5,8 +5,8 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use super::HostPattern;
+use super::address::is_host_name;
 use super::matches::host_pattern;
-use super::upstream::is_host_name;
 use crate::kdl::Value;
 use crate::problem::Finding;
 use crate::reader::Block;

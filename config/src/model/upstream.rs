@@ -1,18 +1,16 @@
 //! The `upstream` block.
 
 use std::collections::HashSet;
-use std::fmt;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
+use super::address::address;
 use super::{
-    Breaker, ConnectionPool, Discovery, Dns, HealthCheck, HttpVersions, LoadBalancing, RetryBudget, Source, Timeouts,
-    UpstreamTls,
+    Address, Breaker, ConnectionPool, Discovery, Dns, HealthCheck, HttpVersions, LoadBalancing, RetryBudget, Source,
+    Timeouts, UpstreamTls, header_value,
 };
-use crate::kdl::Value;
 use crate::problem::{Finding, Span};
 use crate::reader::Block;
-use crate::value::{Parsed, expected, integer, scalar_text, text};
+use crate::value::{integer, scalar_text};
 
 /// A pool of servers that do the same job.
 #[derive(Clone, Debug, PartialEq)]
@@ -46,12 +44,6 @@ pub struct Target {
     pub metadata: Vec<(String, String)>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Address {
-    Ip(SocketAddr),
-    Name { host: String, port: u16 },
-}
-
 impl Upstream {
     pub(crate) fn read(id: Arc<str>, block: &mut Block<'_>) -> Self {
         let (backends, discovery) = block.block("discovery", Discovery::read).unwrap_or_default();
@@ -63,7 +55,7 @@ impl Upstream {
             health_check: block.block("health-check", HealthCheck::read),
             passive_health: Breaker::read_passive(block),
             circuit_breaker: block.block("circuit-breaker", Breaker::read),
-            host_header: block.get("host-header", super::policies::header_value),
+            host_header: block.get("host-header", header_value),
             timeouts: block.block("timeouts", Timeouts::read).unwrap_or_default(),
             pool: block.block("connection-pool", ConnectionPool::read).unwrap_or_default(),
             tls: block.block("tls", UpstreamTls::read),
@@ -99,23 +91,6 @@ impl Target {
     }
 }
 
-impl std::str::FromStr for Address {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        address(&Value::Text(text.into())).map_err(|wanted| format!("expected {}", wanted.0))
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Ip(address) => address.fmt(f),
-            Self::Name { host, port } => write!(f, "{host}:{port}"),
-        }
-    }
-}
-
 fn targets(block: &mut Block<'_>, backends: Vec<Address>) -> Vec<Target> {
     let mut found = block.blocks("target", target);
     found.extend(block.blocks("targets", |list| list.blocks("target", target)).into_iter().flatten());
@@ -143,39 +118,4 @@ fn target(block: &mut Block<'_>) -> Option<(Target, Span)> {
     let max_requests = block.get("max-requests", integer(1..=10_000_000));
     let metadata = block.block("metadata", |pairs| pairs.pairs(scalar_text, scalar_text)).unwrap_or_default();
     Some((Target { address: address?, weight, max_requests, metadata }, block.span_of("address")))
-}
-
-pub(crate) fn address(value: &Value<'_>) -> Parsed<Address> {
-    let text = text(value).unwrap_or_default();
-    if text.contains("://") {
-        return expected("a host and a port, without a scheme or a path");
-    }
-    let (host, port) = text.rsplit_once(':').unwrap_or_default();
-    // A name of digits alone is a mistyped IP address, which a resolver might read in some old notation.
-    let is_name =
-        is_host_name(host.strip_suffix('.').unwrap_or(host)) && host.contains(|c: char| c.is_ascii_alphabetic());
-    match (text.parse(), port.parse()) {
-        (Ok(address), Ok(1..)) => Ok(Address::Ip(address)),
-        (Err(_), Ok(port @ 1..)) if is_name => Ok(Address::Name { host: host.to_ascii_lowercase(), port }),
-        _ => expected("a host and a port from 1 to 65535, such as \"10.0.0.1:8080\" or \"app.internal:8080\""),
-    }
-}
-
-pub(crate) fn is_host_name(name: &str) -> bool {
-    let is_label = |label: &str| {
-        (1..=63).contains(&label.len()) && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')
-    };
-    name.len() <= 253 && name.split('.').all(is_label)
-}
-
-/// With whether it is https.
-pub(super) fn server_url(value: &Value<'_>) -> Parsed<(Address, bool)> {
-    let url = text(value).unwrap_or_default().trim_end_matches('/');
-    let (scheme, authority) = url.split_once("://").unwrap_or(("http", url));
-    let is_secure = scheme == "https";
-    let address = authority.parse().or_else(|_| format!("{authority}:{}", if is_secure { 443 } else { 80 }).parse());
-    match address {
-        Ok(address) if is_secure || scheme == "http" => Ok((address, is_secure)),
-        _ => expected("an http or https URL without a path, such as \"http://127.0.0.1:8500\""),
-    }
 }
