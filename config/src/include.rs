@@ -41,9 +41,7 @@ impl Splicer<'_> {
             line += text[copied..node.extent.end].matches('\n').count();
             copied = node.extent.end;
             for (file, span) in self.files(path, text, &mut node).map_err(failed)? {
-                if let Some(bytes) =
-                    self.read(&file).map_err(|(message, hint)| failed(Finding::error(span, message).hint(hint)))?
-                {
+                if let Some(bytes) = self.read(&file, span).map_err(failed)? {
                     self.add(&file, &source::decode(&file.display().to_string(), &bytes)?)?;
                 }
             }
@@ -57,7 +55,9 @@ impl Splicer<'_> {
     fn files(&self, including: &Path, text: &str, node: &mut Node<'_>) -> Result<Vec<(PathBuf, Span)>, Finding> {
         let findings = Findings::default();
         variables::fill(node, text, self.variables, &findings);
-        findings.into_vec().pop().map_or(Ok(()), Err)?;
+        if let Some(finding) = findings.into_vec().pop() {
+            return Err(finding);
+        }
         let misused = |span| Finding::error(span, "`include` takes a path").hint("write `include \"routes/*.kdl\"`");
         if node.arguments.is_empty() || !node.children.is_empty() || !node.properties.is_empty() {
             return Err(misused(node.name.span));
@@ -73,15 +73,14 @@ impl Splicer<'_> {
                 .map_err(|error| failed(error.to_string()))?;
             let found: Vec<_> = found.collect::<Result<_, _>>().map_err(|error| failed(error.to_string()))?;
             // An empty folder is normal. A missing one is a slip, and would drop every route in it.
-            let fixed_part = pattern
-                .find(['*', '?', '['])
-                .map_or(&**pattern, |wild| &pattern[..pattern[..wild].rfind('/').unwrap_or(0)]);
-            let fixed_part = including.with_file_name(".").join(fixed_part);
+            let first_wildcard = pattern.find(['*', '?', '[']);
+            let fixed_length = first_wildcard.map_or(pattern.len(), |at| pattern[..at].rfind('/').unwrap_or(0));
+            let fixed_part = including.with_file_name(".").join(&pattern[..fixed_length]);
             if found.is_empty() && !fixed_part.exists() {
                 return Err(failed(format!("there is no {}", fixed_part.components().collect::<PathBuf>().display())));
             }
             // A pattern may cover the file that it stands in.
-            let is_wild = pattern.contains(['*', '?', '[']);
+            let is_wild = first_wildcard.is_some();
             let is_other =
                 |file: &PathBuf| !is_wild || (!file.is_dir() && file.canonicalize().ok().as_ref() != self.open.last());
             files.extend(found.into_iter().filter(is_other).map(|file| (file, argument.span)));
@@ -89,31 +88,31 @@ impl Splicer<'_> {
         Ok(files)
     }
 
-    /// Nothing for a file that has been read already.
-    fn read(&mut self, file: &Path) -> Result<Option<Vec<u8>>, (String, &'static str)> {
-        let unreadable =
-            |error| (format!("cannot read {}: {error}", file.display()), "check the path and its permissions");
+    /// Nothing for a file that has been read already. `span` is where it is named.
+    fn read(&mut self, file: &Path, span: Span) -> Result<Option<Vec<u8>>, Finding> {
+        let name = file.display();
+        let unreadable = |error| {
+            Finding::error(span, format!("cannot read {name}: {error}")).hint("check the path and its permissions")
+        };
         let real = file.canonicalize().map_err(unreadable)?;
         if self.open.contains(&real) {
-            return Err((
-                format!("{} includes itself by way of this", file.display()),
-                "remove one `include` of the cycle",
-            ));
+            let message = format!("{name} includes itself by way of this");
+            return Err(Finding::error(span, message).hint("remove one `include` of the cycle"));
         }
         if self.open.len() > MAX_DEPTH {
-            return Err((format!("files are included more than {MAX_DEPTH} deep"), "include them from the first file"));
+            let message = format!("files are included more than {MAX_DEPTH} deep");
+            return Err(Finding::error(span, message).hint("include them from the first file"));
         }
         if !self.done.insert(real) {
             return Ok(None);
         }
-        let (room, mut bytes) = (MAX_SOURCE_BYTES.saturating_sub(self.whole.text.len()), Vec::new());
+        let room = MAX_SOURCE_BYTES.saturating_sub(self.whole.text.len());
+        let mut bytes = Vec::new();
         File::open(file).and_then(|file| file.take(room as u64 + 1).read_to_end(&mut bytes)).map_err(unreadable)?;
-        match bytes.len() > room {
-            true => Err((
-                format!("with {}, the config is over {} MiB", file.display(), MAX_SOURCE_BYTES >> 20),
-                "check that it is meant",
-            )),
-            false => Ok(Some(bytes)),
+        if bytes.len() > room {
+            let message = format!("with {name}, the config is over {} MiB", MAX_SOURCE_BYTES >> 20);
+            return Err(Finding::error(span, message).hint("check that it is meant"));
         }
+        Ok(Some(bytes))
     }
 }

@@ -27,17 +27,8 @@ impl Pattern {
         if source.len() > MAX_SOURCE_BYTES {
             return expected(format!("a regular expression of at most {MAX_SOURCE_BYTES} bytes"));
         }
-        let hir =
-            regex_syntax::ParserBuilder::new().utf8(false).nest_limit(2 * MAX_NESTING).build().parse(source).map_err(
-                |error| {
-                    let why = match &error {
-                        regex_syntax::Error::Parse(error) => error.kind().to_string(),
-                        regex_syntax::Error::Translate(error) => error.kind().to_string(),
-                        other => other.to_string(),
-                    };
-                    Expected(format!("a regular expression in Rust's syntax, but: {why}"))
-                },
-            )?;
+        let mut parser = regex_syntax::ParserBuilder::new().utf8(false).nest_limit(2 * MAX_NESTING).build();
+        let hir = parser.parse(source).map_err(syntax_error)?;
         let regex = RegexBuilder::new(source).size_limit(MAX_COMPILED_BYTES).build().map_err(|_| {
             Expected(format!(
                 "a regular expression that compiles to at most {} MiB; use smaller counts",
@@ -70,6 +61,15 @@ impl Pattern {
     pub fn literals(&self) -> &[Vec<u8>] {
         &self.0.literals
     }
+}
+
+fn syntax_error(error: regex_syntax::Error) -> Expected {
+    let why = match &error {
+        regex_syntax::Error::Parse(error) => error.kind().to_string(),
+        regex_syntax::Error::Translate(error) => error.kind().to_string(),
+        other => other.to_string(),
+    };
+    Expected(format!("a regular expression in Rust's syntax, but: {why}"))
 }
 
 /// Extends the last run while the bytes are certain and adjacent, and starts a new run wherever they are not.

@@ -35,10 +35,8 @@ impl Source {
     pub fn report(&self, findings: Vec<Finding>) -> Report {
         Report::new(&self.text, findings, |at| {
             let part = &self.parts[self.parts.partition_point(|part| part.start <= at) - 1];
-            (
-                &part.file,
-                part.first_line + self.text.as_bytes()[part.start..at].iter().filter(|&&byte| byte == b'\n').count(),
-            )
+            let line_ends = self.text.as_bytes()[part.start..at].iter().filter(|&&byte| byte == b'\n').count();
+            (&part.file, part.first_line + line_ends)
         })
     }
 }

@@ -38,9 +38,8 @@ impl Block<'_> {
     pub fn lacks_with(&mut self, risk: Risk, key: Key, advice: &str) {
         let (nodes, properties) = self.skip(key);
         let nodes = nodes.into_iter().filter(|node| !is_off(node)).map(|node| &node.name);
-        for name in nodes
-            .chain(properties.into_iter().filter(|(_, value)| value.value != Value::Bool(false)).map(|(name, _)| name))
-        {
+        let properties = properties.into_iter().filter(|(_, value)| value.value != Value::Bool(false));
+        for name in nodes.chain(properties.map(|(name, _)| name)) {
             self.report(risk.finding(name.span, &format!("`{}`", name.text), advice));
         }
     }

@@ -36,12 +36,10 @@ pub(crate) fn scalar_text(value: &Value<'_>) -> Parsed<String> {
 }
 
 pub(crate) fn flag(value: &Value<'_>) -> Parsed<bool> {
+    let words = [("true", true), ("false", false), ("yes", true), ("no", false), ("on", true), ("off", false)];
     match value {
         Value::Bool(flag) => Ok(*flag),
-        _ => choice(&[("true", true), ("false", false), ("yes", true), ("no", false), ("on", true), ("off", false)])(
-            value,
-        )
-        .or_else(|_| expected("#true or #false")),
+        _ => choice(&words)(value).or_else(|_| expected("#true or #false")),
     }
 }
 

@@ -22,9 +22,9 @@ pub(crate) fn fill(
             let written = &source[span.start..span.end];
             let Value::Text(text) = value else { return };
             if written.starts_with(['"', '$']) && written.contains("${") {
-                match expand(text, variables) {
+                match expand(text, *span, variables) {
                     Ok(filled) => *text = filled.into(),
-                    Err((message, hint)) => findings.add_final(Finding::error(*span, message).hint(hint)),
+                    Err(finding) => findings.add_final(finding),
                 }
                 replaced.push((*span, quote(text)));
             }
@@ -39,36 +39,39 @@ fn visit<'a>(node: &mut Node<'a>, change: &mut impl FnMut(&mut Spanned<'a>)) {
     node.children.iter_mut().for_each(|child| visit(child, change));
 }
 
-fn expand(mut rest: &str, variables: Variables<'_>) -> Result<String, (String, String)> {
+fn expand(mut rest: &str, span: Span, variables: Variables<'_>) -> Result<String, Finding> {
+    let malformed = || {
+        Finding::error(span, "this variable is malformed")
+            .hint("write `${NAME}` or `${NAME:-default}`, or `$${` for `${`")
+    };
     let mut filled = String::new();
     while let Some((before, after)) = rest.split_once("${") {
         if let Some(before) = before.strip_suffix('$') {
-            (filled, rest) = (filled + before + "${", after);
+            filled.extend([before, "${"]);
+            rest = after;
             continue;
         }
-        let malformed = || {
-            (
-                "this variable is malformed".to_owned(),
-                "write `${NAME}` or `${NAME:-default}`, or `$${` for `${`".to_owned(),
-            )
-        };
         let (inside, after) = after.split_once('}').ok_or_else(malformed)?;
         let (name, default) = inside.split_once(":-").map_or((inside, None), |(name, default)| (name, Some(default)));
-        if name.is_empty()
-            || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
-            || inside.contains("${")
-        {
+        let is_name = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+        if !is_name || inside.contains("${") {
             return Err(malformed());
         }
         let Some(look_up) = variables else {
-            return Err((
-                format!("${{{name}}} is not filled in"),
-                "send the file with `covey apply`, which does that".into(),
-            ));
+            let hint = "send the file with `covey apply`, which does that";
+            return Err(Finding::error(span, format!("${{{name}}} is not filled in")).hint(hint));
         };
-        let value = look_up(name).filter(|value| !value.is_empty() || default.is_none()).or(default.map(str::to_owned));
-        let unset = || (format!("the variable {name} is not set"), format!("set it, or write `${{{name}:-default}}`"));
-        (filled, rest) = (filled + before + &value.ok_or_else(unset)?, after);
+        let value = match (look_up(name), default) {
+            (Some(value), None) => value,
+            (Some(value), Some(_)) if !value.is_empty() => value,
+            (_, Some(default)) => default.to_owned(),
+            (None, None) => {
+                let hint = format!("set it, or write `${{{name}:-default}}`");
+                return Err(Finding::error(span, format!("the variable {name} is not set")).hint(hint));
+            }
+        };
+        filled.extend([before, &value]);
+        rest = after;
     }
     Ok(filled + rest)
 }

@@ -77,7 +77,7 @@ impl<'a> Parser<'a> {
     fn predicate(&mut self) -> Parsed<Term> {
         let (mut lower, mut any, mut open) = (false, false, 0);
         let (start, name) = loop {
-            self.rest();
+            self.skip_space();
             let (start, name) = (self.at, self.take(|c| c.is_ascii_alphanumeric() || c == '_' || c == '.'));
             match name {
                 _ if !self.eat("(") => break (start, name),
@@ -124,7 +124,7 @@ impl<'a> Parser<'a> {
         loop {
             text += self.take(|c| c != '"' && c != '\\');
             match self.source.as_bytes()[self.at..] {
-                [b'"', ..] => break self.at += 1,
+                [b'"', ..] => break,
                 [b'\\', escaped @ (b'"' | b'\\'), ..] => text.push(escaped.into()),
                 [b'\\', b'n', ..] => text.push('\n'),
                 [b'\\', b'r', ..] => text.push('\r'),
@@ -134,12 +134,17 @@ impl<'a> Parser<'a> {
             }
             self.at += 2;
         }
+        self.at += 1;
         Ok(text)
+    }
+
+    fn skip_space(&mut self) {
+        self.take(|c| matches!(c, ' ' | '\t' | '\r' | '\n'));
     }
 
     /// Skips white space first.
     fn rest(&mut self) -> &'a str {
-        self.take(|c| matches!(c, ' ' | '\t' | '\r' | '\n'));
+        self.skip_space();
         &self.source[self.at..]
     }
 
@@ -182,11 +187,14 @@ fn field(name: &str) -> Option<Field> {
         "net.dst.port" | "net.port" => Field::Number(NumberField::DestinationPort),
         "net.src.ip" => Field::Address(AddressField::Source),
         "net.dst.ip" => Field::Address(AddressField::Destination),
-        _ => Field::Text(
-            (after("http.headers.").map(|name| TextField::Header(name.to_ascii_lowercase())))
-                .or_else(|| after("http.queries.").map(|name| TextField::Query(name.into())))
-                .or_else(|| segments(after("http.path.segments.")?).map(|(from, to)| TextField::Segments(from, to)))?,
-        ),
+        _ => Field::Text(if let Some(header) = after("http.headers.") {
+            TextField::Header(header.to_ascii_lowercase())
+        } else if let Some(parameter) = after("http.queries.") {
+            TextField::Query(parameter.into())
+        } else {
+            let (from, to) = segments(after("http.path.segments.")?)?;
+            TextField::Segments(from, to)
+        }),
     })
 }
 

@@ -61,7 +61,9 @@ impl<'a> Plugins<'a> {
 
     /// For a place where no plugin can be honoured.
     pub fn refuse(&mut self, block: &mut Block<'_>) {
-        self.name_unless_left_out(block).into_iter().for_each(|name| self.report(block, name));
+        if let Some(name) = self.name_unless_left_out(block) {
+            self.report(block, name);
+        }
     }
 
     /// The plugins that were skipped, and the filters that the others have become.

@@ -7,7 +7,7 @@ use http::Uri;
 use super::plugins::{Effects, Plugins};
 use super::upstream::{self, Upstream};
 use crate::kdl::{Node, Value};
-use crate::model::{Address, KongRoute, target_address};
+use crate::model::{Address, KongProtocol, KongRoute, target_address};
 use crate::problem::{Finding, Findings, Span};
 use crate::reader::{Block, Key, nearest};
 use crate::unsupported::Risk;
@@ -30,7 +30,7 @@ pub(super) struct File {
 pub(super) struct Service {
     pub name: String,
     pub enabled: bool,
-    pub scheme: Scheme,
+    pub scheme: KongProtocol,
     /// Or the name of an upstream.
     pub address: Address,
     pub path: Option<String>,
@@ -39,12 +39,6 @@ pub(super) struct Service {
     pub timeouts: [u32; 3],
     pub verify_tls: bool,
     pub effects: Effects,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Scheme {
-    pub tls: bool,
-    pub grpc: bool,
 }
 
 pub(super) struct Route {
@@ -69,7 +63,7 @@ struct Reader<'a> {
 }
 
 pub(super) fn file(mut root: Node<'static>, skip_plugins: &[String], findings: &Findings) -> File {
-    let version = root.children.iter().find(|node| same_word(&node.name.text, "_format_version"));
+    let version = child(&root, "_format_version");
     let version = version.and_then(|node| scalar_text(&node.arguments.first()?.value).ok()).unwrap_or_default();
     let (defaults, mut names_in_use) =
         (child(&root, "_info").and_then(|info| child(info, "defaults")).cloned(), HashSet::new());
@@ -167,7 +161,7 @@ impl Reader<'_> {
         let position = self.file.services.len();
         let name = self.services.register(block, position).unwrap_or_else(|| self.invent_name("service"));
         let url = block.get("url", url);
-        let scheme = block.get("protocol", |value| scheme(text(value)?));
+        let scheme = block.get("protocol", KongProtocol::read);
         let (host, port) =
             (block.get("host", |value| text(value).map(str::to_owned)), block.get("port", integer(1..=u16::MAX)));
         let path = block.get("path", crate::model::plain_path);
@@ -181,7 +175,7 @@ impl Reader<'_> {
                 );
             }
             let nowhere = Address::Name { host: String::new(), port: 0 };
-            (scheme.unwrap_or(Scheme { tls: false, grpc: false }), address.unwrap_or(nowhere), path)
+            (scheme.unwrap_or(KongProtocol::HTTP), address.unwrap_or(nowhere), path)
         });
         let verify_tls = block.get("tls-verify", flag);
         if scheme.tls && verify_tls.is_none() {
@@ -271,26 +265,21 @@ pub(super) fn skip_bookkeeping(block: &mut Block<'_>) {
     block.skip(BOOKKEEPING);
 }
 
-fn url(value: &Value<'_>) -> Parsed<(Scheme, Address, Option<String>)> {
+fn url(value: &Value<'_>) -> Parsed<(KongProtocol, Address, Option<String>)> {
     let uri = text(value).ok().and_then(|url| url.parse::<Uri>().ok()).filter(|uri| uri.query().is_none());
     let Some((uri, (name, host))) = uri.as_ref().and_then(|uri| Some((uri, uri.scheme_str().zip(uri.host())?))) else {
         return expected("a URL without a query, such as \"http://app.internal:8080/v1\"");
     };
-    let scheme = scheme(name)?;
+    let scheme = KongProtocol::read(&Value::Text(name.into()))?;
     let has_port = uri.authority().is_some_and(|authority| !authority.as_str().ends_with(host));
-    let port = uri.port_u16().unwrap_or(if has_port {
-        0
-    } else if scheme.tls {
-        443
-    } else {
-        80
-    });
+    let port = match uri.port_u16() {
+        Some(port) => port,
+        // It is out of range, and `address` refuses 0 in the right words.
+        None if has_port => 0,
+        None if scheme.tls => 443,
+        None => 80,
+    };
     Ok((scheme, address(host, port)?, Some(uri.path().to_owned())))
-}
-
-fn scheme(name: &str) -> Parsed<Scheme> {
-    let names = [("http", false), ("https", true), ("grpc", false), ("grpcs", true), ("ws", false), ("wss", true)];
-    choice(&names.map(|(name, tls)| (name, Scheme { tls, grpc: name.starts_with("grpc") })))(&Value::Text(name.into()))
 }
 
 fn address(host: &str, port: u16) -> Parsed<Address> {

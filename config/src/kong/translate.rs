@@ -124,25 +124,16 @@ fn correlation_id(config: &mut Block<'_>) -> Vec<Option<String>> {
 fn cors(config: &mut Block<'_>) -> Vec<Option<String>> {
     refuse_setting(config, "cors", "private-network");
     config.skip("allow-origin-absent");
-    // Kong takes an origin with any unusual character for a regex, and one without a scheme for a host.
-    let origin = |value: &Value<'_>| -> Parsed<_> {
-        let origin = text(value)?;
-        let is_plain = origin.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".:/-".contains(&byte));
-        let pattern = if is_plain { regex::escape(origin) } else { origin.into() };
-        match origin.contains("://") {
-            has_scheme if origin == "*" || is_plain && has_scheme => Ok((true, origin.to_owned())),
-            true => Pattern::new(&pattern).map(|_| (false, pattern)),
-            false => {
-                Pattern::new(&pattern).map(|_| (false, format!("https?://(?:{})", pattern.trim_start_matches('^'))))
-            }
+    let (mut origins, mut regexes) = (Vec::new(), Vec::new());
+    for origin in config.list("origins", origin) {
+        match origin {
+            Origin::Plain(origin) => origins.push(origin),
+            Origin::Regex(regex) => regexes.push(regex),
         }
-    };
-    let origins = config.list("origins", origin);
-    let of_kind =
-        |wanted: bool| Vec::from_iter(origins.iter().filter(|(is_plain, _)| *is_plain == wanted).map(|(_, text)| text));
+    }
     vec![
-        listed("allowed-origins", &of_kind(true)),
-        listed("allowed-origin-regex", &of_kind(false)),
+        listed("allowed-origins", &origins),
+        listed("allowed-origin-regex", &regexes),
         listed("allowed-methods", &config.list("methods", header_name)),
         listed("allowed-headers", &config.list("headers", header_name)),
         listed("exposed-headers", &config.list("exposed-headers", header_name)),
@@ -151,6 +142,24 @@ fn cors(config: &mut Block<'_>) -> Vec<Option<String>> {
         Some(format!("max-age-secs {}", config.get("max-age", integer(0..=u32::MAX / 200)).unwrap_or(5))),
         config.get("preflight-continue", flag).filter(|is| *is).map(|_| "preflight-continue #true".into()),
     ]
+}
+
+enum Origin {
+    Plain(String),
+    Regex(String),
+}
+
+/// Kong takes an origin with any unusual character for a regex, and one without a scheme for a host.
+fn origin(value: &Value<'_>) -> Parsed<Origin> {
+    let origin = text(value)?;
+    let is_plain = origin.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".:/-".contains(&byte));
+    let has_scheme = origin.contains("://");
+    if origin == "*" || (is_plain && has_scheme) {
+        return Ok(Origin::Plain(origin.into()));
+    }
+    let regex = if is_plain { regex::escape(origin) } else { origin.into() };
+    Pattern::new(&regex)?;
+    Ok(Origin::Regex(if has_scheme { regex } else { format!("https?://(?:{})", regex.trim_start_matches('^')) }))
 }
 
 /// A limit for each window, with the window's whole allowance as its burst.
@@ -219,11 +228,8 @@ fn transformer(plugin: &str, config: &mut Block<'_>) -> Vec<Option<String>> {
     let [replaced, added, appended] =
         ["replace", "add", "append"].map(|verb| headers_of(verb, |item| pair(item, header_value)));
     // Kong removes before it renames, and Covey after.
-    if renamed
-        .iter()
-        .flat_map(|(old, new)| [old, new])
-        .any(|name| removed.iter().any(|gone| gone.eq_ignore_ascii_case(name)))
-    {
+    let is_removed = |name: &str| removed.iter().any(|gone| gone.eq_ignore_ascii_case(name));
+    if renamed.iter().any(|(old, new)| is_removed(old) || is_removed(new)) {
         refuse_setting(config, plugin, "rename");
     }
     let pairs = |title: &str, pairs: Vec<(String, String)>| {

@@ -88,9 +88,9 @@ fn probe(block: &mut Block<'_>) -> Probe {
         },
         Some("tcp") => Probe::Tcp,
         other => {
-            other
-                .into_iter()
-                .for_each(|name| block.lacks_value(Risk::Safe, "type", name, "Covey checks by connecting instead"));
+            if let Some(name) = other {
+                block.lacks_value(Risk::Safe, "type", name, "Covey checks by connecting instead");
+            }
             block.ignore_the_rest();
             Probe::Tcp
         }

@@ -74,14 +74,27 @@ pub enum KongHeaderValue {
     Regex(Pattern),
 }
 
+/// One of Kong's protocols, of a route or of a service.
+#[derive(Clone, Copy)]
+pub(crate) struct KongProtocol {
+    pub tls: bool,
+    pub grpc: bool,
+}
+
+impl KongProtocol {
+    pub const HTTP: Self = Self { tls: false, grpc: false };
+
+    pub fn read(value: &Value<'_>) -> Parsed<Self> {
+        let names = [("http", false), ("https", true), ("grpc", false), ("grpcs", true), ("ws", false), ("wss", true)];
+        choice(&names.map(|(name, tls)| (name, Self { tls, grpc: name.starts_with("grpc") })))(value)
+    }
+}
+
 impl KongRoute {
     pub(crate) fn read(block: &mut Block<'_>) -> Self {
-        let names =
-            [("http", (false, false)), ("https", (true, false)), ("grpc", (false, true)), ("grpcs", (true, true))];
-        let protocols =
-            block.list("protocols", choice(&[&names[..], &[("ws", names[0].1), ("wss", names[1].1)]].concat()));
-        let allows = |tls| protocols.is_empty() || protocols.iter().any(|&(has_tls, _)| has_tls == tls);
-        let is_grpc = protocols.iter().any(|&(_, is_grpc)| is_grpc);
+        let protocols = block.list("protocols", KongProtocol::read);
+        let allows = |tls| protocols.is_empty() || protocols.iter().any(|protocol| protocol.tls == tls);
+        let is_grpc = protocols.iter().any(|protocol| protocol.grpc);
         let headers = block.block("headers", |names| names.lists(header, header_value)).unwrap_or_default();
         let route = Self {
             hosts: block.list("hosts|host", host),

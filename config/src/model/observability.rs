@@ -82,7 +82,7 @@ impl Observability {
         });
         block.block("metrics", |metrics| {
             let advice = "metrics are always at /-/metrics on the admin port, and on any route with `builtin-handler \"metrics\"`";
-            metrics.get("prefix", prefix).into_iter().for_each(|prefix| settings.metrics_prefix = prefix);
+            if let Some(prefix) = metrics.get("prefix", prefix) { settings.metrics_prefix = prefix; }
             metrics.lacks_with(Risk::Safe, "address|path", advice);
             metrics.lacks(Risk::Safe, &["high-cardinality"]);
             metrics.always("enabled");

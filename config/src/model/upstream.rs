@@ -80,7 +80,9 @@ impl Upstream {
         {
             let (name, usual_port) = (name.trim_end_matches('.'), if self.tls.is_some() { 443 } else { 80 });
             self.host_header.get_or_insert(if *port == usual_port { name.into() } else { format!("{name}:{port}") });
-            self.tls.iter_mut().for_each(|tls| _ = tls.sni.get_or_insert(name.into()));
+            if let Some(tls) = &mut self.tls {
+                tls.sni.get_or_insert(name.into());
+            }
         }
     }
 }
