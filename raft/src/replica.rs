@@ -5,8 +5,6 @@ use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use bincode::{Decode, Encode};
-use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Instant as _, SnapshotPolicy};
 use tokio::net::TcpListener;
@@ -15,11 +13,12 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use crate::formation::{Founder, Standing, Surroundings};
-use crate::ids::{ClusterId, NodeId, Revision};
+use crate::ids::{ClusterId, NodeId};
 use crate::network::Peers;
+use crate::report::{Informant, Serving};
 use crate::state::State;
 use crate::store::{ADDRESSES, Identity, Log, Machine, Store};
-use crate::transport::{self, CallError, Client, Reply, Request, Tls};
+use crate::transport::{self, CallError, Client, Request, Tls};
 use crate::types::{Metrics, Raft};
 
 const HEARTBEAT: Duration = Duration::from_millis(200);
@@ -59,45 +58,16 @@ pub enum StartError {
     Raft(String),
 }
 
-/// What a node has made of the replicated state.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
-pub struct Serving {
-    pub revision: Revision,
-    /// A later revision that the node cannot use, and why.
-    pub stuck: Option<(Revision, String)>,
-}
-
-impl Serving {
-    pub(crate) fn has_dealt_with(&self, revision: Revision) -> bool {
-        self.revision >= revision || self.stuck.as_ref().is_some_and(|(failed, _)| *failed >= revision)
-    }
-}
-
-/// A node's account of itself.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
-pub struct Report {
-    pub serving: Serving,
-    /// Whether it leads, with a majority behind it.
-    pub leading: bool,
-    pub term: u64,
-    /// Why it cannot take part in writes.
-    pub fault: Option<String>,
-    /// As given to [`Replica::set_secrets`].
-    pub secrets: String,
-}
-
 /// A handle to this node's Raft. It runs until [`Replica::shutdown`].
 #[derive(Clone)]
 pub struct Replica(pub(crate) Arc<Shared>);
-
-type Informant = Box<dyn Fn(String) -> BoxFuture<'static, String> + Send + Sync>;
 
 pub(crate) struct Shared {
     pub store: Store,
     pub raft: Raft,
     pub peers: Peers,
     pub founder: Founder,
-    tls: Option<Tls>,
+    pub tls: Option<Tls>,
     state: watch::Receiver<Arc<State>>,
     pub serving: watch::Sender<Serving>,
     pub surroundings: watch::Sender<Surroundings>,
@@ -209,7 +179,7 @@ impl Replica {
         self.0.surroundings.send_replace(surroundings);
     }
 
-    /// From now on this node proves the first of `secrets`, and accepts any. `label` names them in its [`Report`].
+    /// From now on this node proves the first of `secrets`, and accepts any. `label` names them in its [`Self::report`].
     pub fn set_secrets(&self, secrets: &[[u8; 32]], label: String) -> Result<(), rustls::Error> {
         self.0.tls.as_ref().map_or(Ok(()), |tls| tls.replace(secrets, label))
     }
@@ -217,47 +187,6 @@ impl Replica {
     /// Connections to the cluster port that were not TLS, proved another secret, or sent too long a frame.
     pub fn refused_connections(&self) -> u64 {
         self.0.tls.as_ref().map_or(0, |tls| tls.refusals.load(std::sync::atomic::Ordering::Relaxed))
-    }
-
-    /// Records what this node serves, for its [`Report`].
-    pub fn set_serving(&self, serving: Serving) {
-        self.0.serving.send_replace(serving);
-    }
-
-    pub fn report(&self) -> Report {
-        let metrics = self.metrics();
-        Report {
-            serving: self.0.serving.borrow().clone(),
-            leading: self.leader() == Some(self.id()),
-            term: metrics.current_term,
-            fault: metrics
-                .running_state
-                .err()
-                .map(|fault| format!("Raft has stopped: {fault}"))
-                .or_else(|| (!self.0.store.has_room_for(0)).then(|| "its disk is full".into())),
-            secrets: self.0.tls.as_ref().map(Tls::label).unwrap_or_default(),
-        }
-    }
-
-    /// Asks a member for its report, once it serves `until` or has failed to.
-    pub async fn report_of(&self, node: NodeId, until: Revision, patience: Duration) -> Result<Report, CallError> {
-        match self.call(node, Request::Report { until }, patience).await? {
-            Reply::Report(report) => Ok(report),
-            _ => Err(CallError::unexpected()),
-        }
-    }
-
-    /// Only the first call counts.
-    pub fn answer_inquiries(&self, informant: impl Fn(String) -> BoxFuture<'static, String> + Send + Sync + 'static) {
-        let _ = self.0.informant.set(Box::new(informant));
-    }
-
-    /// Asks whatever a node has given to [`Self::answer_inquiries`].
-    pub async fn inquire(&self, node: NodeId, question: String, patience: Duration) -> Result<String, CallError> {
-        match self.call(node, Request::Inquiry(question), patience).await? {
-            Reply::Inquiry(answer) => Ok(answer),
-            _ => Err(CallError::unexpected()),
-        }
     }
 
     /// Checks whether a node with our key answers at `address`.

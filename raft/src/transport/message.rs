@@ -7,7 +7,7 @@ use bincode::{Decode, Encode};
 use crate::formation::{Answer, Ask, Charter};
 use crate::ids::{ClusterId, NodeId, Revision};
 use crate::record::{LogEntry, LogId, Snapshot, Vote};
-use crate::replica::Report;
+use crate::report::Report;
 use crate::state::{Command, Outcome};
 
 /// Addresses get reused, so a request says whom it is meant for, and anyone else refuses it.
