@@ -30,18 +30,21 @@ impl Replica {
     }
 
     pub(crate) async fn receive(self, Envelope { cluster, from, from_address, to, request }: Envelope) -> Reply {
-        let open_to_all = matches!(request, Request::Hello | Request::Found(_));
-        if to != Some(self.id()) && !(to.is_none() && matches!(request, Request::Hello)) {
+        let is_for_us = to.map_or(matches!(request, Request::Hello), |to| to == self.id());
+        if !is_for_us {
             return Reply::Refused(format!("its address now belongs to another node, {}", self.identity().name));
         }
-        if !open_to_all && (cluster.is_none() || cluster != self.cluster()) {
-            return Reply::Refused("it is not part of this cluster".into());
-        }
-        if !open_to_all && self.state().expelled.contains(&from) && matches!(request, Request::Join { .. }) {
-            return Reply::Expelled;
-        }
-        if let (Some(client), false) = (&self.0.peers.client, open_to_all) {
-            client.learn(from, from_address);
+        // These two are how a node comes by a cluster in the first place.
+        if !matches!(request, Request::Hello | Request::Found(_)) {
+            if cluster.is_none() || cluster != self.cluster() {
+                return Reply::Refused("it is not part of this cluster".into());
+            }
+            if matches!(request, Request::Join { .. }) && self.state().expelled.contains(&from) {
+                return Reply::Expelled;
+            }
+            if let Some(client) = &self.0.peers.client {
+                client.learn(from, from_address);
+            }
         }
         self.answer(from, request).await.unwrap_or_else(|error| Reply::Refused(error.to_string()))
     }

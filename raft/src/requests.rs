@@ -109,8 +109,6 @@ impl Replica {
     }
 
     pub(crate) fn no_quorum(&self) -> NoQuorum {
-        NoQuorum {
-            voters: self.members().into_iter().filter(|member| member.voter).map(|member| member.name).collect(),
-        }
+        NoQuorum { voters: self.voter_names() }
     }
 }

@@ -12,7 +12,8 @@ use crate::ids::{NodeId, Revision};
 /// How many past writes are remembered, so that a repeated one is recognised.
 const REMEMBERED_WRITES: usize = 1024;
 /// The history keeps this many revisions, or as many as fit this many bytes, and always the last.
-const HISTORY: (usize, usize) = (100, 64 << 20);
+const HISTORY_REVISIONS: usize = 100;
+const HISTORY_BYTES: usize = 64 << 20;
 
 /// A piece of text under the key `(kind, id)`.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -29,9 +30,16 @@ pub struct State {
     pub entries: Vec<Entry>,
     /// Nodes that may never be members again.
     pub expelled: BTreeSet<NodeId>,
-    /// The newest first, each with the change that undoes it.
-    history: VecDeque<Arc<(Note, Change)>>,
+    /// The newest first.
+    history: VecDeque<Arc<Step>>,
     recent_writes: VecDeque<(u128, Revision)>,
+}
+
+/// The write that made one revision.
+#[derive(Debug, PartialEq, Eq, Encode, Decode)]
+struct Step {
+    note: Note,
+    undo: Change,
 }
 
 /// What a writer says of its write.
@@ -93,10 +101,10 @@ impl State {
     pub fn history(&self) -> impl Iterator<Item = Past<'_>> {
         let mut entries: Arc<[Entry]> = self.entries.as_slice().into();
         self.history.iter().zip((1..=self.revision.0).rev()).map(move |(step, revision)| {
-            let before: Arc<[Entry]> = step.1.apply(&entries).into();
+            let before: Arc<[Entry]> = step.undo.apply(&entries).into();
             Past {
                 revision: Revision(revision),
-                note: &step.0,
+                note: &step.note,
                 after: std::mem::replace(&mut entries, before.clone()),
                 before,
             }
@@ -105,13 +113,13 @@ impl State {
 
     fn advance(&mut self, note: &Note, change: &Change) {
         let entries = change.apply(&self.entries);
-        self.history.push_front((note.clone(), Change::between(&entries, &self.entries)).into());
+        self.history.push_front(Step { note: note.clone(), undo: Change::between(&entries, &self.entries) }.into());
         let mut size = 0;
-        let fits = |step: &&Arc<(Note, Change)>| {
-            size += step.1.size();
-            size <= HISTORY.1
+        let fits = |step: &&Arc<Step>| {
+            size += step.undo.size();
+            size <= HISTORY_BYTES
         };
-        self.history.truncate(self.history.iter().take(HISTORY.0).take_while(fits).count().max(1));
+        self.history.truncate(self.history.iter().take(HISTORY_REVISIONS).take_while(fits).count().max(1));
         (self.revision, self.entries) = (Revision(self.revision.0 + 1), entries);
         self.recent_writes.push_front((note.id, self.revision));
         self.recent_writes.truncate(REMEMBERED_WRITES);

@@ -48,6 +48,10 @@ impl Replica {
         members
     }
 
+    pub(crate) fn voter_names(&self) -> Vec<String> {
+        self.members().into_iter().filter(|member| member.voter).map(|member| member.name).collect()
+    }
+
     /// Answers a node that asks to join. It enters as a learner.
     pub(crate) async fn admit(&self, id: NodeId, name: String) -> Reply {
         let _exclusive = self.0.membership_change.lock().await;
@@ -91,7 +95,9 @@ impl Replica {
             if addresses != saved && self.0.store.put(ADDRESSES, addresses.clone()).await.is_ok() {
                 saved = addresses;
             }
-            self.0.peers.client.iter().for_each(|client| client.close_idle());
+            if let Some(client) = &self.0.peers.client {
+                client.close_idle();
+            }
 
             let _exclusive = self.0.membership_change.lock().await;
             if self.leader() != Some(self.id()) {
@@ -108,8 +114,7 @@ impl Replica {
             if let Some(voters) = voters {
                 let change = self.0.raft.change_membership(ChangeMembers::ReplaceAllVoters(voters), true);
                 if let Ok(Ok(_)) = timeout(4 * LEASE, change).await {
-                    let voters = self.members().into_iter().filter(|member| member.voter).map(|member| member.name);
-                    tracing::info!("the voters are now {}", voters.collect::<Vec<_>>().join(", "));
+                    tracing::info!("the voters are now {}", self.voter_names().join(", "));
                 }
             } else if let Some(member) = self.members().iter().find(|member| expelled.contains(&member.id)) {
                 let _ = timeout(4 * LEASE, self.strike_off(member)).await;
@@ -129,9 +134,9 @@ impl Replica {
         let attend = |&id: &NodeId| {
             let matched = metrics.replication.as_ref().and_then(|all| *all.get(&id)?);
             let answered = metrics.heartbeat.as_ref().and_then(|all| *all.get(&id)?);
-            let lag = metrics.last_applied.map_or(0, |id| id.index).checked_sub(matched.map_or(0, |id| id.index));
+            let lag = metrics.last_applied.map_or(0, |id| id.index).saturating_sub(matched.map_or(0, |id| id.index));
             let is_present = id == self.id() || answered.is_some_and(|at| at.elapsed() < LEASE);
-            let is_close = id == self.id() || matched.is_some() && lag.is_none_or(|lag| lag <= MAX_LAG);
+            let is_close = id == self.id() || (matched.is_some() && lag <= MAX_LAG);
             Attendance {
                 id,
                 is_voter: voters.contains(&id),

@@ -73,9 +73,8 @@ impl Replica {
             };
         }
         // First, so that it cannot join again in between. Should this leader fall now, the next one finishes.
-        if !(matches!(self.propose(Command::Expel(node)).await, Reply::Proposed(Some(_)))
-            && self.strike_off(member).await)
-        {
+        let is_expelled = matches!(self.propose(Command::Expel(node)).await, Reply::Proposed(Some(_)));
+        if !is_expelled || !self.strike_off(member).await {
             return Reply::Proposed(None);
         }
         tracing::info!(name = member.name, id = %node, "removed a member");

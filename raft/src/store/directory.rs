@@ -52,13 +52,13 @@ impl Directory {
             TryLockError::WouldBlock => OpenError::InUse { path: path.into() },
             TryLockError::Error(error) => io_error(error),
         })?;
-        if let Some(found) =
-            read(&path.join(FORMAT_FILE)).map_err(io_error)?.filter(|found| found.trim_ascii() != FORMAT.as_bytes())
+        if let Some(found) = read_if_present(&path.join(FORMAT_FILE)).map_err(io_error)?
+            && found.trim_ascii() != FORMAT.as_bytes()
         {
             let found = String::from_utf8_lossy(found.trim_ascii()).chars().take(80).collect();
             return Err(OpenError::UnknownFormat { path: path.into(), found });
         }
-        let bytes = read(&path.join(DATABASE_FILE)).map_err(io_error)?.filter(|bytes| !bytes.is_empty());
+        let bytes = read_if_present(&path.join(DATABASE_FILE)).map_err(io_error)?.filter(|bytes| !bytes.is_empty());
         // Some damage makes redb panic.
         let check = |bytes| std::panic::catch_unwind(move || checked_copy(bytes).map_err(|error| error.to_string()));
         let copy = bytes.map(|bytes| check(bytes).unwrap_or(Err("its pages do not fit together".into()))).transpose();
@@ -108,10 +108,11 @@ pub(super) fn checked_copy(bytes: Vec<u8>) -> Result<Database, Box<dyn Error>> {
     Ok(database)
 }
 
-fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
-    fs::read(path)
-        .map(Some)
-        .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(None) } else { Err(error) })
+fn read_if_present(path: &Path) -> io::Result<Option<Vec<u8>>> {
+    match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        bytes => bytes.map(Some),
+    }
 }
 
 fn write_format(path: &Path) -> io::Result<()> {

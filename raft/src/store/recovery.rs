@@ -48,9 +48,9 @@ impl Recovery {
     /// One transaction, so the directory is either as it was or wholly recovered.
     pub fn carry_out(self) -> io::Result<()> {
         self.directory.keep_copy(Self::COPY)?;
-        let (id, leader) = (NodeId::random(), |node_id| LeaderId { term: 1, node_id });
-        let (founders, last) =
-            (BTreeMap::from([(id, Profile { name: self.name })]), LogId { leader_id: leader(id), index: 1 });
+        let id = NodeId::random();
+        let leader_id = LeaderId { term: 1, node_id: id };
+        let (founders, last) = (BTreeMap::from([(id, Profile { name: self.name })]), LogId { leader_id, index: 1 });
         let membership = Membership::new(vec![[id].into()], founders.clone()).map_err(io::Error::other)?;
         let meta =
             SnapshotMeta { last_log_id: Some(last), last_membership: StoredMembership::new(Some(last), membership) };
@@ -60,7 +60,7 @@ impl Recovery {
             IDENTITY.put(transaction, &Identity { id, ..self.identity })?;
             FORMATION.put(transaction, &Formation::Decided(Charter { cluster: ClusterId::random(), founders }))?;
             ADDRESSES.put(transaction, &BTreeMap::new())?;
-            VOTE.put(transaction, &Vote { leader_id: leader(id), committed: true }.into())?;
+            VOTE.put(transaction, &Vote { leader_id, committed: true }.into())?;
             COMMITTED.put(transaction, &Some(last.into()))?;
             PURGED.put(transaction, &last.into())?;
             SNAPSHOT_INDEX.put(transaction, &Some(last.index))?;

@@ -33,7 +33,9 @@ where
                     (converse(tcp, tls.clone(), handshake, handle.clone()), tls.refusals.clone());
                 connections.spawn(async move {
                     let Err(error) = conversation.await;
-                    refusals.fetch_add((error.kind() == io::ErrorKind::InvalidData).into(), Relaxed);
+                    if error.kind() == io::ErrorKind::InvalidData {
+                        refusals.fetch_add(1, Relaxed);
+                    }
                     tracing::debug!(%peer, %error, "a cluster connection ended");
                 });
             }

@@ -1,7 +1,8 @@
 //! Mutual TLS from a shared secret.
 //!
-//! Every node derives the same Ed25519 key pair and accepts that public key alone (or two, during a rotation), from clients and servers alike. It
-//! travels as a raw public key (RFC 7250): with no certificate, nothing expires and no clock matters.
+//! Every node derives the same Ed25519 key pair and accepts that public key alone (or two, during a rotation), from
+//! clients and servers alike. It travels as a raw public key (RFC 7250): with no certificate, nothing expires and no
+//! clock matters.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
