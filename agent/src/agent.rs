@@ -32,7 +32,8 @@ pub struct Dialogue {
     agent: Arc<Agent>,
     id: String,
     request: Arc<Request>,
-    /// How many connections had been opened when the agent last answered this request's headers. Absent until they are sent.
+    /// How many connections had been opened when the agent last answered this request's headers. Absent until they are
+    /// sent, and 0 until they are answered.
     introduced: Option<u64>,
 }
 
@@ -129,6 +130,7 @@ impl Dialogue {
                     pool.put_back(connection);
                     return Ok(verdict);
                 }
+                // An idle connection may have died unnoticed. A breach of the protocol would only be repeated.
                 Err(error) if connection.is_reused && may_retry && error.kind() != io::ErrorKind::InvalidData => {
                     pool.drop_idle()
                 }

@@ -17,6 +17,11 @@ use crate::{Decision, Edit, Event, Headers, MAX_MESSAGE_BYTES, Request, Verdict,
 
 const HANDSHAKE: u8 = 0x01;
 const HANDSHAKE_REPLY: u8 = 0x02;
+const REQUEST_HEADERS: u8 = 0x10;
+const REQUEST_BODY: u8 = 0x11;
+const RESPONSE_HEADERS: u8 = 0x12;
+const RESPONSE_BODY: u8 = 0x13;
+const COMPLETE: u8 = 0x14;
 const CONFIGURE: u8 = 0x17;
 const REPLY: u8 = 0x20;
 
@@ -65,7 +70,8 @@ impl Connection {
     pub async fn open(path: &Path, greeting: Greeting<'_>) -> io::Result<Self> {
         let mut connection = Self(BufReader::new(UnixStream::connect(path).await?));
         let hello = json!({
-            "supported_versions": [2], "proxy_id": greeting.node, "proxy_version": greeting.version, "config": greeting.settings,
+            "supported_versions": [2], "proxy_id": greeting.node, "proxy_version": greeting.version,
+            "config": greeting.settings,
         });
         let reply: HandshakeReply = connection.exchange(HANDSHAKE, &hello, HANDSHAKE_REPLY).await?;
         Greeting::check_reply(reply.success, reply.protocol_version, reply.error)?;
@@ -139,25 +145,33 @@ impl Connection {
 }
 
 fn encode(id: &str, request: &Request, event: &Event) -> (u8, Value) {
-    let body = |data: &[u8], counted_as: &str| json!({ "data": STANDARD.encode(data), "is_last": true, "total_size": data.len(), "chunk_index": 0, counted_as: data.len() });
+    let body = |data: &[u8], counted_as: &str| {
+        json!({
+            "data": STANDARD.encode(data), "is_last": true, "total_size": data.len(), "chunk_index": 0,
+            counted_as: data.len(),
+        })
+    };
     match event {
         Event::RequestHeaders => {
             let metadata = json!({
                 "correlation_id": id, "request_id": request.trace_id, "timestamp": request.time.to_string(),
                 "client_ip": request.client.ip(), "client_port": request.client.port(), "protocol": request.protocol,
-                "server_name": request.server_name, "tls_version": request.tls_version, "tls_cipher": request.tls_cipher,
-                "route_id": request.route, "upstream_id": request.upstream, "traceparent": request.traceparent(),
+                "server_name": request.server_name, "tls_version": request.tls_version,
+                "tls_cipher": request.tls_cipher, "route_id": request.route, "upstream_id": request.upstream,
+                "traceparent": request.traceparent(),
             });
-            (
-                0x10,
-                json!({ "metadata": metadata, "method": request.method, "uri": request.uri, "headers": grouped(&request.headers) }),
-            )
+            let headers = grouped(&request.headers);
+            let payload =
+                json!({ "metadata": metadata, "method": request.method, "uri": request.uri, "headers": headers });
+            (REQUEST_HEADERS, payload)
         }
-        Event::RequestBody(data) => (0x11, body(data, "bytes_received")),
-        Event::ResponseHeaders { status, headers } => (0x12, json!({ "status": status, "headers": grouped(headers) })),
-        Event::ResponseBody(data) => (0x13, body(data, "bytes_sent")),
+        Event::RequestBody(data) => (REQUEST_BODY, body(data, "bytes_received")),
+        Event::ResponseHeaders { status, headers } => {
+            (RESPONSE_HEADERS, json!({ "status": status, "headers": grouped(headers) }))
+        }
+        Event::ResponseBody(data) => (RESPONSE_BODY, body(data, "bytes_sent")),
         Event::Complete(end) => (
-            0x14,
+            COMPLETE,
             json!({
                 "status": end.status, "duration_ms": end.duration.as_millis() as u64, "upstream_attempts": end.attempts,
                 "request_body_size": end.bytes_received, "response_body_size": end.bytes_sent, "error": end.error,

@@ -79,8 +79,8 @@ pub(crate) async fn follow(consul: &Consul, feed: &mut Feed) -> Result<Infallibl
         feed.found(instances(&response)?.into_iter().filter_map(Instance::into_target).collect());
 
         let answered = number(&response, "x-consul-index");
-        // After a restore the index may be lower, and then it says nothing about what we have seen. 0 would never block.
-        index = answered.filter(|new| index.is_none_or(|old| *new.max(&1) >= old)).map(|new| new.max(1));
+        // 0 would never block. After a restore the index may be lower, and then says nothing about what we have seen.
+        index = answered.map(|new| new.max(1)).filter(|&new| index.is_none_or(|old| new >= old));
         sleep_until(started + if answered.is_some() { BETWEEN_QUERIES } else { feed.config.refresh }).await;
     }
 }
@@ -150,12 +150,11 @@ fn instances(response: &Response<Bytes>) -> Result<Vec<Instance>, Failure> {
     let instances: Vec<_> = serde_json::from_slice(response.body())
         .map_err(|error| Failure::of("Consul's answer is not a list of instances", &error))?;
     // Consul does not refuse a token that may not read the service. It leaves the instances out.
-    match instances.is_empty()
-        && response.headers().get("x-consul-results-filtered-by-acls").is_some_and(|is| is == "true")
-    {
-        true => Err(String::from("Consul hides every instance; the token needs service:read and node:read").into()),
-        false => Ok(instances),
+    let is_filtered = response.headers().get("x-consul-results-filtered-by-acls").is_some_and(|is| is == "true");
+    if instances.is_empty() && is_filtered {
+        return Err(String::from("Consul hides every instance; the token needs service:read and node:read").into());
     }
+    Ok(instances)
 }
 
 fn number(response: &Response<Bytes>, header: &str) -> Option<u64> {

@@ -72,7 +72,9 @@ impl Directory {
 
     /// Makes `watches` the ones in use.
     pub fn adopt(&self, watches: Watches) {
-        let had_any = !(std::mem::take(&mut *self.remembered()).is_empty() && self.in_use.borrow().0.is_empty());
+        let remembered = std::mem::take(&mut *self.remembered());
+        // A node that has never used discovery writes no file for it.
+        let had_any = !remembered.is_empty() || !self.in_use.borrow().0.is_empty();
         if had_any || !watches.0.is_empty() {
             self.in_use.send_replace(watches);
             self.unsaved.notify_one();

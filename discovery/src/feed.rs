@@ -61,8 +61,8 @@ impl Feed {
             if std::mem::take(&mut self.answers) > 1 {
                 pause = FIRST_PAUSE;
             }
-            sleep(pause.mul_f64(rand::random_range(0.75..1.25)).max(failure.retry_after.min(LONGEST_RETRY_AFTER)))
-                .await;
+            let jittered = pause.mul_f64(rand::random_range(0.75..1.25));
+            sleep(jittered.max(failure.retry_after.min(LONGEST_RETRY_AFTER))).await;
             pause = (2 * pause).min(self.config.refresh.clamp(LONGEST_PAUSE.0, LONGEST_PAUSE.1));
         }
     }
@@ -80,6 +80,7 @@ impl Feed {
             _ => true,
         });
         targets.iter_mut().for_each(|target| target.max_requests = self.config.max_requests);
+        // Of several with one address, the heaviest comes first, and stays.
         targets.sort_by(|a, b| (&a.address, b.weight, &a.metadata).cmp(&(&b.address, a.weight, &b.metadata)));
         targets.dedup_by(|a, b| a.address == b.address);
         let known = self.finding.borrow().targets.clone();

@@ -13,7 +13,10 @@ use chacha20poly1305::{XChaCha20Poly1305, XNonce};
 
 const FORMAT: u8 = 1;
 const NONCE_BYTES: usize = 24;
-const OVERHEAD: usize = 1 + NONCE_BYTES + 18 + 16;
+/// The sender, the message, the index and the count.
+const HEADER_BYTES: usize = 8 + 8 + 1 + 1;
+const TAG_BYTES: usize = 16;
+const OVERHEAD: usize = 1 + NONCE_BYTES + HEADER_BYTES + TAG_BYTES;
 /// Fits the smallest MTU that IPv6 allows, and so any tunnel.
 pub(crate) const MAX_PACKET_BYTES: usize = 1232;
 const PIECE_BYTES: usize = MAX_PACKET_BYTES - OVERHEAD;

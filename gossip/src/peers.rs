@@ -29,7 +29,9 @@ pub(crate) async fn follow(chitchat: Arc<ChitchatHandle>, evidence: Arc<Evidence
         }
         let known = list.borrow().clone();
         let peers = chitchat.with_chitchat(|state| newest_generations(state, &known)).await;
-        list.send_if_modified(|known| *std::mem::replace(known, peers) != **known);
+        if peers != known {
+            list.send_replace(peers);
+        }
     }
 }
 

@@ -20,11 +20,9 @@ struct Window {
 
 impl Seen {
     pub fn contains(&self, message: MessageId) -> bool {
-        let age = |window: &Window| Some((window.highest.checked_sub(message.number)?, window.seen));
-        self.0
-            .get(&message.sender)
-            .and_then(age)
-            .is_some_and(|(age, seen)| age >= u128::BITS.into() || seen >> age & 1 == 1)
+        let Some(window) = self.0.get(&message.sender) else { return false };
+        let Some(age) = window.highest.checked_sub(message.number) else { return false };
+        age >= u128::BITS.into() || (window.seen >> age) & 1 == 1
     }
 
     /// For a message that it does not contain.

@@ -21,7 +21,7 @@ use tokio_rustls::TlsConnector;
 use crate::pool::Greeting;
 use crate::{Event, MAX_MESSAGE_BYTES, Request, Verdict, nonsense};
 
-/// The service's name changed with the product's.
+/// Agents offer the service under either package name.
 const PACKAGES: [&str; 2] = ["zentinel", "sentinel"];
 /// A message's flag and length.
 const PREFIX_BYTES: usize = 5;
