@@ -83,20 +83,14 @@ impl Cache {
         let mut contenders = Contenders::default();
         for &rank in &self.candidates {
             let rule = &router.rules[rank as usize];
-            if rule.is_proven
-                || rule
-                    .conditions
-                    .iter()
-                    .all(|condition| (rule.is_dynamic && condition.is_dynamic()) || condition.holds(&facts))
-            {
-                match rule.is_dynamic {
-                    true => contenders.to_check.push(rank),
-                    false => {
-                        contenders.otherwise = Some(rank);
-                        break;
-                    }
-                }
+            if !rule.may_hold(&facts) {
+                continue;
             }
+            if !rule.is_dynamic {
+                contenders.otherwise = Some(rank);
+                break;
+            }
+            contenders.to_check.push(rank);
         }
         let winner = contenders.decide(&router.rules, request);
         if let Some(entries) = entries.filter(|_| contenders.to_check.len() <= MAX_CONTENDERS) {

@@ -7,7 +7,6 @@ use covey_config::{Conditions, Config, KongHostName, KongOrder, KongPath, KongRo
 
 use crate::Rule;
 use crate::condition::{Condition, Host};
-use crate::index::is_only_a_key;
 use crate::path::canonical;
 
 /// Among routes of one priority the greater goes first, and then the earlier in the file.
@@ -42,18 +41,9 @@ pub(crate) fn rules(config: &Config) -> Vec<Rule> {
             Conditions::Matches(matches) => of_matches(matches, specificity(route)),
             Conditions::Kong(kong) => of_kong(kong, config.routing.kong_order),
         };
-        ranked.extend(drafts.into_iter().map(|(standing, conditions)| {
-            let is_dynamic = conditions.iter().any(Condition::is_dynamic);
-            (
-                (route.priority, standing),
-                Rule {
-                    route: position,
-                    is_proven: is_only_a_key(&conditions),
-                    conditions: conditions.into(),
-                    is_dynamic,
-                },
-            )
-        }));
+        for (standing, conditions) in drafts {
+            ranked.push(((route.priority, standing), Rule::new(position, conditions)));
+        }
     }
     ranked.sort_by_cached_key(|(rank, _)| Reverse(*rank));
     ranked.into_iter().map(|(_, rule)| rule).collect()

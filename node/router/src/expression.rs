@@ -91,9 +91,7 @@ pub(crate) fn matched_prefix(term: &Term, facts: &Facts<'_>) -> Option<usize> {
         Term::Text { field: TextField::Path, test: TextTest::Equals(text) | TextTest::StartsWith(text), .. } => {
             Some(text.len())
         }
-        Term::Text { field: TextField::Path, test: TextTest::Matches(pattern), .. } => {
-            pattern.regex().find(&facts.path).filter(|found| found.start() == 0).map(|found| found.end())
-        }
+        Term::Text { field: TextField::Path, test: TextTest::Matches(pattern), .. } => facts.prefix_matched_by(pattern),
         _ => None,
     }
 }

@@ -26,9 +26,7 @@ impl Router {
             found.rule.filter(|_| kong.strip_path).into_iter().flat_map(|rank| &self.rules[rank].conditions);
         let matched = conditions.find_map(|condition| match condition {
             Condition::PathPrefix(prefix) => Some(prefix.len()),
-            Condition::PathRegex(pattern) => {
-                pattern.regex().find(&facts.path).filter(|found| found.start() == 0).map(|found| found.end())
-            }
+            Condition::PathRegex(pattern) => facts.prefix_matched_by(pattern),
             Condition::Expression(expression) => expression::matched_prefix(&expression.root, &facts),
             _ => None,
         });

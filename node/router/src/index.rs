@@ -13,6 +13,11 @@ use crate::expression::necessary;
 use crate::regex_set::{Frequencies, RegexSet};
 use crate::trie::{self, Trie};
 
+/// No key is longer than a host name may be, which bounds the work for a request whose host is.
+const MAX_HOST_KEY_BYTES: usize = 255;
+/// A rule is filed under each pair of a host and a path, so an expression with more hosts is filed under none.
+const MAX_HOSTS_OF_EXPRESSION: usize = 256;
+
 #[derive(Debug, Default)]
 pub(crate) struct Index {
     any_host: Option<Table>,
@@ -116,18 +121,14 @@ impl Index {
         visit(self.any_host.as_ref());
         visit(self.exact_hosts.get(host));
         if !self.host_suffixes.is_empty() || !self.host_prefixes.is_empty() {
-            // No key is longer than a host name may be, which bounds the work for a host that is.
             for dot in memchr::memchr_iter(b'.', host) {
-                visit(
-                    Some(&host[dot..])
-                        .filter(|suffix| suffix.len() <= 255)
-                        .and_then(|suffix| self.host_suffixes.get(suffix)),
-                );
-                visit(
-                    Some(&host[..=dot])
-                        .filter(|prefix| prefix.len() <= 255)
-                        .and_then(|prefix| self.host_prefixes.get(prefix)),
-                );
+                let (prefix, suffix) = (&host[..=dot], &host[dot..]);
+                if suffix.len() <= MAX_HOST_KEY_BYTES {
+                    visit(self.host_suffixes.get(suffix));
+                }
+                if prefix.len() <= MAX_HOST_KEY_BYTES {
+                    visit(self.host_prefixes.get(prefix));
+                }
             }
         }
         self.host_regexes.iter().for_each(|regexes| regexes.collect(host, found));
@@ -163,12 +164,12 @@ fn host_keys(rule: &Rule) -> Vec<HostKey<'_>> {
         }))),
         Condition::Expression(expression) => necessary(&expression.root, &TextField::Host, &|test| match test {
             TextTest::Equals(name) => Some(HostKey::Exact(name.as_bytes())),
-            TextTest::EndsWith(suffix) if suffix.starts_with('.') && suffix.len() <= 255 => {
+            TextTest::EndsWith(suffix) if suffix.starts_with('.') && suffix.len() <= MAX_HOST_KEY_BYTES => {
                 Some(HostKey::Suffix(suffix.as_bytes()))
             }
             _ => None,
         })
-        .filter(|keys| keys.len() <= 256),
+        .filter(|keys| keys.len() <= MAX_HOSTS_OF_EXPRESSION),
         _ => None,
     });
     keys.unwrap_or_else(|| vec![HostKey::Any])

@@ -119,6 +119,17 @@ impl Router {
 }
 
 impl Rule {
+    fn new(route: usize, conditions: Vec<Condition>) -> Self {
+        let is_dynamic = conditions.iter().any(Condition::is_dynamic);
+        Self { route, is_dynamic, is_proven: index::is_only_a_key(&conditions), conditions: conditions.into() }
+    }
+
+    /// For a rule that the index has offered: whether the method, the host and the path leave it in the running.
+    fn may_hold(&self, facts: &Facts<'_>) -> bool {
+        let is_left_open = |condition: &Condition| self.is_dynamic && condition.is_dynamic();
+        self.is_proven || self.conditions.iter().all(|condition| is_left_open(condition) || condition.holds(facts))
+    }
+
     fn holds(&self, facts: &Facts<'_>) -> bool {
         self.conditions.iter().all(|condition| condition.holds(facts))
     }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
+use covey_config::Pattern;
 use http::Method;
 
 use crate::path::{canonical, decode_where};
@@ -68,6 +69,11 @@ impl<'a> Facts<'a> {
     pub fn port(&self) -> u16 {
         let named = str::from_utf8(split_port(self.request.host).1).ok().and_then(|port| port.parse().ok());
         named.unwrap_or(self.request.connection.local.port())
+    }
+
+    /// The length of the match, if `pattern` matches at the start of the path.
+    pub fn prefix_matched_by(&self, pattern: &Pattern) -> Option<usize> {
+        pattern.regex().find(&self.path).filter(|found| found.start() == 0).map(|found| found.end())
     }
 
     pub fn header_values(&self, is_wanted: impl Fn(&[u8]) -> bool) -> impl Iterator<Item = &[u8]> {

@@ -12,8 +12,8 @@ impl Router {
     /// The position of each such route, with that of a route that takes its requests.
     pub fn shadowed(&self) -> Vec<(usize, usize)> {
         let (mut twins, mut candidates) = (HashMap::new(), Vec::new());
-        // For each route: whether it may win, and who beat it last.
-        let mut outcomes = vec![(false, None); self.routes.len()];
+        let mut may_win = vec![false; self.routes.len()];
+        let mut beaten_by = vec![None; self.routes.len()];
         for (rank, rule) in self.rules.iter().enumerate() {
             let (host, path) = sample(rule);
             self.index.candidates(&host, path, &mut candidates);
@@ -24,13 +24,14 @@ impl Router {
                 .chain(candidates.iter().take(MAX_COMPARED).map(|&rank| rank as usize))
                 .filter(|&other| other < rank);
             match earlier.map(|other| &self.rules[other]).find(|other| covers(other, rule)) {
-                Some(other) if other.route != rule.route => outcomes[rule.route].1 = Some(other.route),
+                Some(other) if other.route != rule.route => beaten_by[rule.route] = Some(other.route),
                 Some(_) => {}
-                None => outcomes[rule.route].0 = true,
+                None => may_win[rule.route] = true,
             }
         }
-        let losers = outcomes.into_iter().enumerate().filter(|(_, (may_win, _))| !may_win);
-        losers.filter_map(|(route, (_, by))| Some((route, by?))).filter(|(route, _)| !self.is_default(*route)).collect()
+        let losers = (0..self.routes.len()).filter(|&route| !may_win[route]);
+        let shadowed = losers.filter_map(|route| Some((route, beaten_by[route]?)));
+        shadowed.filter(|&(route, _)| !self.is_default(route)).collect()
     }
 }
 
