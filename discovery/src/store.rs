@@ -86,8 +86,8 @@ impl Store {
                 .and_then(|time| time.duration_since(UNIX_EPOCH).ok()?.as_secs().try_into().ok()),
             targets: finding.targets.iter().filter_map(target).collect(),
         };
-        let (json, draft) =
-            (serde_json::to_string(&Vec::from_iter(findings.iter().map(upstream)))?, self.0.with_extension("new"));
+        let json = serde_json::to_string(&Vec::from_iter(findings.iter().map(upstream)))?;
+        let draft = self.0.with_extension("new");
         let mut file = File::create(&draft)?;
         file.write_all(format!("{HEADER}{json}\n").as_bytes())?;
         file.sync_all()?;

@@ -72,8 +72,8 @@ impl<'a> Plugins<'a> {
     }
 
     fn name_unless_left_out(&mut self, block: &mut Block<'_>) -> Option<String> {
-        let (name, is_enabled) =
-            (block.require("name", "prometheus", scalar_text), block.get("enabled", flag).unwrap_or(true));
+        let name = block.require("name", "prometheus", scalar_text);
+        let is_enabled = block.get("enabled", flag).unwrap_or(true);
         skip_bookkeeping(block);
         block.skip("config|-config|service|route|consumer|consumer-group|protocols|instance-name|ordering|partials|condition|run-on");
         let name = name.filter(|_| is_enabled)?.to_ascii_lowercase().replace('_', "-");

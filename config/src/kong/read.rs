@@ -65,8 +65,8 @@ struct Reader<'a> {
 pub(super) fn file(mut root: Node<'static>, skip_plugins: &[String], findings: &Findings) -> File {
     let version = child(&root, "_format_version");
     let version = version.and_then(|node| scalar_text(&node.arguments.first()?.value).ok()).unwrap_or_default();
-    let (defaults, mut names_in_use) =
-        (child(&root, "_info").and_then(|info| child(info, "defaults")).cloned(), HashSet::new());
+    let defaults = child(&root, "_info").and_then(|info| child(info, "defaults")).cloned();
+    let mut names_in_use = HashSet::new();
     prepare(&mut root, defaults.as_ref(), matches!(&*version, "1.1" | "2.1"), &mut names_in_use);
 
     let plugins = Plugins::new(skip_plugins, &root);
@@ -162,8 +162,8 @@ impl Reader<'_> {
         let name = self.services.register(block, position).unwrap_or_else(|| self.invent_name("service"));
         let url = block.get("url", url);
         let scheme = block.get("protocol", KongProtocol::read);
-        let (host, port) =
-            (block.get("host", |value| text(value).map(str::to_owned)), block.get("port", integer(1..=u16::MAX)));
+        let host = block.get("host", |value| text(value).map(str::to_owned));
+        let port = block.get("port", integer(1..=u16::MAX));
         let path = block.get("path", crate::model::plain_path);
         let (scheme, address, path) = url.unwrap_or_else(|| {
             let address = host.and_then(|host| address(&host, port.unwrap_or(80)).ok());

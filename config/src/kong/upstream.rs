@@ -58,8 +58,8 @@ impl Upstream {
         let with_default_port = |value: &Value<'_>| {
             target_address(value).or_else(|_| target_address(&Value::Text(format!("{}:8000", text(value)?).into())))
         };
-        let (address, weight) =
-            (block.require("target", "10.0.0.1:8080", with_default_port), block.get("weight", integer(0..=u16::MAX)));
+        let address = block.require("target", "10.0.0.1:8080", with_default_port);
+        let weight = block.get("weight", integer(0..=u16::MAX));
         self.targets.retain(|(earlier, _)| Some(earlier) != address.as_ref());
         self.targets.extend(address.zip(Some(weight.unwrap_or(100)).filter(|&weight| weight > 0)));
     }
@@ -73,8 +73,8 @@ fn balancing(block: &mut Block<'_>) -> Option<String> {
         ("least-connections", Some("least_connections")),
         ("latency", Some("adaptive")),
     ];
-    let (algorithm, cookie) =
-        (block.get("algorithm", choice(&names)).flatten(), block.get("hash-on-cookie", header_name));
+    let algorithm = block.get("algorithm", choice(&names)).flatten();
+    let cookie = block.get("hash-on-cookie", header_name);
     let first =
         hash_key(block, ["hash-on", "hash-on-header", "hash-on-query-arg", "hash-on-uri-capture"], cookie.as_deref());
     let second = hash_key(
@@ -156,8 +156,8 @@ fn check_type(value: &Value<'_>) -> Parsed<&'static str> {
 }
 
 fn active_check(block: &mut Block<'_>) -> Option<String> {
-    let (kind, path) =
-        (block.get("type", check_type).unwrap_or("http"), block.get("http-path", crate::model::request_target));
+    let kind = block.get("type", check_type).unwrap_or("http");
+    let path = block.get("http-path", crate::model::request_target);
     let timeout = block.get("timeout", seconds).map_or(1.0, |timeout| timeout.as_secs_f64());
     let [healthy, unhealthy] = ["healthy", "unhealthy"].map(|key| block.block(key, side).unwrap_or_default());
     // Checks go over the upstream's own TLS.

@@ -62,8 +62,8 @@ fn parse_exactly(text: &str) -> Result<Node<'static>, Finding> {
         Ok(_) => Err(Finding::error(Span::default(), "this is not a Kong file")
             .hint("one starts with `_format_version: \"3.0\"`")),
         Err(error) => {
-            let (at, why) =
-                (error.location().map_or(Span::default(), |location| span(location, text)), error.to_string());
+            let at = error.location().map_or(Span::default(), |location| span(location, text));
+            let why = error.to_string();
             Err(Finding::error(at, why.lines().next().unwrap_or_default())
                 .hint("the file must be one YAML or JSON document"))
         }

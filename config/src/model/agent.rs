@@ -85,8 +85,8 @@ impl Agent {
         }
         let transport = transport(block);
         let mut body_limit = |key| block.get(key, bytes(1..=MAX_BODY_BYTES)).unwrap_or(1 << 20);
-        let (max_request_body, max_response_body) =
-            (body_limit("max-request-body-bytes"), body_limit("max-response-body-bytes"));
+        let max_request_body = body_limit("max-request-body-bytes");
+        let max_response_body = body_limit("max-response-body-bytes");
         let settings = |config: &mut Block<'_>| {
             config.ignore_the_rest();
             object(config.node())

@@ -127,8 +127,8 @@ impl Compress {
         let codings = |value: &Value<'_>| -> Parsed<Vec<_>> {
             split(text(value)?).into_iter().map(|name| choice(&names)(&Value::Text(name.into()))).collect()
         };
-        let (codings, types) =
-            (block.list("algorithms", codings), block.list("content-types", |list| text(list).map(split)));
+        let codings = block.list("algorithms", codings);
+        let types = block.list("content-types", |list| text(list).map(split));
         Self {
             codings: if codings.is_empty() { vec![Coding::Gzip] } else { codings.concat() },
             min_size: block.get("min-size", bytes(0..=u64::MAX)).unwrap_or(1024),
@@ -150,8 +150,8 @@ impl Coding {
 
 fn headers(block: &mut Block<'_>) -> Option<FilterAction> {
     let phases = [("request", (true, false)), ("response", (false, true)), ("both", (true, true))];
-    let ((on_request, on_response), edits) =
-        (block.get("phase", choice(&phases)).unwrap_or(phases[0].1), HeaderEdits::read(block));
+    let (on_request, on_response) = block.get("phase", choice(&phases)).unwrap_or(phases[0].1);
+    let edits = HeaderEdits::read(block);
     let [request, response] =
         [on_request, on_response].map(|is_on| if is_on { edits.clone().into() } else { Box::default() });
     Some(FilterAction::Headers { request, response })

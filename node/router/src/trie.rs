@@ -38,8 +38,9 @@ impl Trie {
                 keys.first().zip(keys.last()).map_or((&[][..], &[][..]), |(first, last)| (first.0, last.0));
             let end = depth + first[depth..].iter().zip(&last[depth..]).take_while(|(a, b)| a == b).count();
             let (here, below) = keys.split_at(keys.partition_point(|key| key.0.len() == end));
-            let (bytes_at, first_child, values_at) =
-                (self.bytes.len() as u32, self.nodes.len() as u32, self.values.len() as u32);
+            let bytes_at = self.bytes.len() as u32;
+            let first_child = self.nodes.len() as u32;
+            let values_at = self.values.len() as u32;
             self.bytes.extend(&first[depth..end]);
             self.values.extend(here.iter().map(|key| key.2));
             for group in below.chunk_by(|a, b| a.0[end] == b.0[end]) {

@@ -29,8 +29,8 @@ where
         while connections.try_join_next().is_some() {}
         match listener.accept().await {
             Ok((tcp, peer)) => {
-                let (conversation, refusals) =
-                    (converse(tcp, tls.clone(), handshake, handle.clone()), tls.refusals.clone());
+                let conversation = converse(tcp, tls.clone(), handshake, handle.clone());
+                let refusals = tls.refusals.clone();
                 connections.spawn(async move {
                     let Err(error) = conversation.await;
                     if error.kind() == io::ErrorKind::InvalidData {
