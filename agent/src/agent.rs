@@ -102,8 +102,8 @@ impl Dialogue {
         result
     }
 
-    /// Tells the agent in the background. Agents keep each request until they hear this, so it is sent to any that has heard
-    /// of the request.
+    /// Tells the agent in the background. Agents keep each request until they hear this, so it is sent to any that has
+    /// heard of the request.
     pub fn complete(mut self, completion: Completion) {
         if self.introduced.is_none() && !self.agent.config.events.contains(&AgentEvent::RequestComplete) {
             return;
@@ -140,8 +140,8 @@ impl Dialogue {
         }
     }
 
-    /// Agents allow any event of a request that they do not know, and a newer connection may lead to a restarted one. So
-    /// there the request's headers go first.
+    /// Agents allow any event of a request that they do not know, and a newer connection may lead to a restarted one.
+    /// So there the request's headers go first.
     async fn call_on(&mut self, connection: &mut Connection, event: &Event) -> io::Result<Verdict> {
         let is_known = match event {
             Event::RequestHeaders => false,

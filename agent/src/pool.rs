@@ -68,8 +68,8 @@ impl Pool {
         self.opened.load(SeqCst)
     }
 
-    /// Connecting goes on if the caller gives up, or else an agent that is slower to greet than to answer would never be
-    /// reached. It holds the caller's place meanwhile.
+    /// Connecting goes on if the caller gives up, or else an agent that is slower to greet than to answer would never
+    /// be reached. It holds the caller's place meanwhile.
     pub async fn connection(self: &Arc<Self>, place: &Arc<OwnedSemaphorePermit>) -> io::Result<Connection> {
         if let Some(connection) = self.take_idle() {
             return Ok(connection);

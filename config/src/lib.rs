@@ -1,7 +1,7 @@
 //! Covey's configuration: KDL text in, a typed and validated model out.
 //!
-//! A file is cut into [`Entry`]s, one for each listener, route, upstream, filter and block of settings. Entries are what
-//! a cluster stores and replicates, and [`Config::from_entries`] parses only those that changed.
+//! A file is cut into [`Entry`]s, one for each listener, route, upstream, filter and block of settings. Entries are
+//! what a cluster stores and replicates, and [`Config::from_entries`] parses only those that changed.
 
 mod document;
 mod edit;

@@ -41,8 +41,8 @@ pub(crate) fn secret(value: &Value<'_>) -> Parsed<Secret> {
 }
 
 impl Entry {
-    /// The entry with each secret exchanged for what `replace` gives, or kept where that is nothing. Both are KDL as it is
-    /// written, quotes and all, so that exchanging them back gives the very same text.
+    /// The entry with each secret exchanged for what `replace` gives, or kept where that is nothing. Both are KDL as it
+    /// is written, quotes and all, so that exchanging them back gives the very same text.
     pub fn map_secrets(&self, mut replace: impl FnMut(&str) -> Option<String>) -> Self {
         if !matches!(self.kind, Kind::Upstream | Kind::Filter | Kind::Agent) {
             return self.clone();

@@ -39,7 +39,7 @@ pub(crate) struct Feed {
     pub upstream: Arc<str>,
     pub config: Discovery,
     pub finding: watch::Sender<Finding>,
-    /// Told when the targets or the error change.
+    /// Told when the targets change, and of each new error.
     pub news: Arc<Notify>,
     /// Since the last failure.
     pub answers: u32,

@@ -1,7 +1,7 @@
 //! Finds the targets of upstreams in DNS, Consul and Kubernetes.
 //!
-//! Each upstream's source is followed by a task of its own, so one that is slow holds up no other. Whatever goes wrong with
-//! a source, the targets that it last gave stay.
+//! Each upstream's source is followed by a task of its own, so one that is slow holds up no other. Whatever goes wrong
+//! with a source, the targets that it last gave stay.
 
 mod consul;
 mod directory;

@@ -179,7 +179,8 @@ impl Replica {
         self.0.surroundings.send_replace(surroundings);
     }
 
-    /// From now on this node proves the first of `secrets`, and accepts any. `label` names them in its [`Self::report`].
+    /// From now on this node proves the first of `secrets`, and accepts any. `label` names them in its
+    /// [`Self::report`].
     pub fn set_secrets(&self, secrets: &[[u8; 32]], label: String) -> Result<(), rustls::Error> {
         self.0.tls.as_ref().map_or(Ok(()), |tls| tls.replace(secrets, label))
     }

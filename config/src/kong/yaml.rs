@@ -1,7 +1,7 @@
 //! Reads YAML, and so JSON, as KDL nodes.
 //!
-//! `key: value` and `key: [a, b]` become a node with arguments, a mapping becomes a block, and a list of mappings becomes
-//! a block for each. What is null or empty is left out, as Kong takes it to be absent.
+//! `key: value` and `key: [a, b]` become a node with arguments, a mapping becomes a block, and a list of mappings
+//! becomes a block for each. What is null or empty is left out, as Kong takes it to be absent.
 
 use std::fmt;
 

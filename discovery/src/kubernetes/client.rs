@@ -15,8 +15,8 @@ use tokio::sync::oneshot;
 
 use crate::feed::{Failure, Feed, address};
 
-/// A kubeconfig may name a command, which blocks and may hang. So this runs on a thread that does not hold up the node's
-/// exit, and one that is late is waited for rather than joined by more.
+/// A kubeconfig may name a command, which blocks and may hang. So this runs on a thread that does not hold up the
+/// node's exit, and one that is late is waited for rather than joined by more.
 pub(super) async fn connect(credentials: &Credentials, feed: &Feed) -> Result<Client, Failure> {
     let ((sender, mut receiver), credentials, runtime) = (oneshot::channel(), credentials.clone(), Handle::current());
     let thread = std::thread::Builder::new().spawn(move || _ = sender.send(runtime.block_on(build(&credentials))));

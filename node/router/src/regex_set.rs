@@ -1,8 +1,8 @@
 //! Tells which of many regexes may match a text, in one pass over it.
 //!
 //! Nearly every regex for a path holds some literal that few others do. One search for all of those leaves a handful of
-//! regexes to try. This scales where a single automaton for thousands of regexes would not: that is kept for the regexes
-//! that share their rarest literal, or have none.
+//! regexes to try. This scales where a single automaton for thousands of regexes would not: that is kept for the
+//! regexes that share their rarest literal, or have none.
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use covey_config::Pattern;

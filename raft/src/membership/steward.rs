@@ -57,7 +57,8 @@ impl Steward {
 mod tests {
     use super::*;
 
-    /// A letter for each member: a voter or a learner, in upper case if it is well. Each roll is a second after the last.
+    /// A letter for each member: a voter or a learner, in upper case if it is well. Each roll is a second after the
+    /// last.
     fn after(rolls: &[&str]) -> Option<Vec<NodeId>> {
         let (mut steward, start) = (Steward::new(Duration::from_secs(3)), Instant::now());
         let step = |(second, roll): (u64, &&str)| {

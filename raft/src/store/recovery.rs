@@ -1,6 +1,7 @@
 //! Makes a new cluster of one node from the data directory of a survivor.
 //!
-//! The cluster and the node both get new ids. So whatever the old members do, they can neither vote here nor be counted.
+//! The cluster and the node both get new ids. So whatever the old members do, they can neither vote here nor be
+//! counted.
 
 use std::collections::BTreeMap;
 use std::io;
