@@ -32,7 +32,8 @@ pub struct Dialogue {
     agent: Arc<Agent>,
     id: String,
     request: Arc<Request>,
-    /// How many connections had been opened when the agent last answered this request's headers. Absent until they are sent.
+    /// How many connections had been opened when the agent last answered this request's headers. Absent until they are
+    /// sent, and 0 until they are answered.
     introduced: Option<u64>,
 }
 
@@ -101,8 +102,8 @@ impl Dialogue {
         result
     }
 
-    /// Tells the agent in the background. Agents keep each request until they hear this, so it is sent to any that has heard
-    /// of the request.
+    /// Tells the agent in the background. Agents keep each request until they hear this, so it is sent to any that has
+    /// heard of the request.
     pub fn complete(mut self, completion: Completion) {
         if self.introduced.is_none() && !self.agent.config.events.contains(&AgentEvent::RequestComplete) {
             return;
@@ -129,6 +130,7 @@ impl Dialogue {
                     pool.put_back(connection);
                     return Ok(verdict);
                 }
+                // An idle connection may have died unnoticed. A breach of the protocol would only be repeated.
                 Err(error) if connection.is_reused && may_retry && error.kind() != io::ErrorKind::InvalidData => {
                     pool.drop_idle()
                 }
@@ -138,8 +140,8 @@ impl Dialogue {
         }
     }
 
-    /// Agents allow any event of a request that they do not know, and a newer connection may lead to a restarted one. So
-    /// there the request's headers go first.
+    /// Agents allow any event of a request that they do not know, and a newer connection may lead to a restarted one.
+    /// So there the request's headers go first.
     async fn call_on(&mut self, connection: &mut Connection, event: &Event) -> io::Result<Verdict> {
         let is_known = match event {
             Event::RequestHeaders => false,

@@ -61,7 +61,9 @@ impl<'a> Plugins<'a> {
 
     /// For a place where no plugin can be honoured.
     pub fn refuse(&mut self, block: &mut Block<'_>) {
-        self.name_unless_left_out(block).into_iter().for_each(|name| self.report(block, name));
+        if let Some(name) = self.name_unless_left_out(block) {
+            self.report(block, name);
+        }
     }
 
     /// The plugins that were skipped, and the filters that the others have become.
@@ -70,8 +72,8 @@ impl<'a> Plugins<'a> {
     }
 
     fn name_unless_left_out(&mut self, block: &mut Block<'_>) -> Option<String> {
-        let (name, is_enabled) =
-            (block.require("name", "prometheus", scalar_text), block.get("enabled", flag).unwrap_or(true));
+        let name = block.require("name", "prometheus", scalar_text);
+        let is_enabled = block.get("enabled", flag).unwrap_or(true);
         skip_bookkeeping(block);
         block.skip("config|-config|service|route|consumer|consumer-group|protocols|instance-name|ordering|partials|condition|run-on");
         let name = name.filter(|_| is_enabled)?.to_ascii_lowercase().replace('_', "-");

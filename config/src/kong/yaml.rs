@@ -1,7 +1,7 @@
 //! Reads YAML, and so JSON, as KDL nodes.
 //!
-//! `key: value` and `key: [a, b]` become a node with arguments, a mapping becomes a block, and a list of mappings becomes
-//! a block for each. What is null or empty is left out, as Kong takes it to be absent.
+//! `key: value` and `key: [a, b]` become a node with arguments, a mapping becomes a block, and a list of mappings
+//! becomes a block for each. What is null or empty is left out, as Kong takes it to be absent.
 
 use std::fmt;
 
@@ -62,8 +62,8 @@ fn parse_exactly(text: &str) -> Result<Node<'static>, Finding> {
         Ok(_) => Err(Finding::error(Span::default(), "this is not a Kong file")
             .hint("one starts with `_format_version: \"3.0\"`")),
         Err(error) => {
-            let (at, why) =
-                (error.location().map_or(Span::default(), |location| span(location, text)), error.to_string());
+            let at = error.location().map_or(Span::default(), |location| span(location, text));
+            let why = error.to_string();
             Err(Finding::error(at, why.lines().next().unwrap_or_default())
                 .hint("the file must be one YAML or JSON document"))
         }

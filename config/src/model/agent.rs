@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::{Map, Value as Json};
 
-use super::upstream::server_url;
+use super::address::server_url;
 use super::{Address, Breaker, UpstreamTls};
 use crate::Kind;
 use crate::kdl::{Node, Value};
@@ -85,8 +85,8 @@ impl Agent {
         }
         let transport = transport(block);
         let mut body_limit = |key| block.get(key, bytes(1..=MAX_BODY_BYTES)).unwrap_or(1 << 20);
-        let (max_request_body, max_response_body) =
-            (body_limit("max-request-body-bytes"), body_limit("max-response-body-bytes"));
+        let max_request_body = body_limit("max-request-body-bytes");
+        let max_response_body = body_limit("max-response-body-bytes");
         let settings = |config: &mut Block<'_>| {
             config.ignore_the_rest();
             object(config.node())
@@ -178,18 +178,12 @@ fn transport(block: &mut Block<'_>) -> Option<Transport> {
     }
 }
 
-/// The value is the block's last argument, or else stands under `key`.
-fn place<T>(block: &mut Block<'_>, key: &'static str, example: &str, parse: fn(&Value<'_>) -> Parsed<T>) -> Option<T> {
-    let has_argument = block.node().arguments.len() > usize::from(block.node().name.text == "transport");
-    if has_argument { block.argument(parse) } else { block.require(key, example, parse) }
-}
-
 fn unix(block: &mut Block<'_>) -> Option<Transport> {
-    place(block, "path", "\"/run/agent.sock\"", file).map(Transport::Unix)
+    block.argument_or("path", "\"/run/agent.sock\"", file).map(Transport::Unix)
 }
 
 fn grpc(block: &mut Block<'_>) -> Option<Transport> {
-    let url = place(block, "address", "\"http://127.0.0.1:50051\"", server_url);
+    let url = block.argument_or("address", "\"http://127.0.0.1:50051\"", server_url);
     let tls = UpstreamTls::read(block);
     let (address, is_secure) = url?;
     let is_secure = is_secure || tls != UpstreamTls::default();

@@ -1,11 +1,9 @@
 //! A route's `matches` block.
 
-use std::net::Ipv6Addr;
-
 use http::Method;
 
-use super::policies::header_name;
-use super::upstream::is_host_name;
+use super::address::{is_host, is_host_name};
+use super::headers::header_name;
 use crate::kdl::Value;
 use crate::reader::Block;
 use crate::value::{Parsed, expected, scalar_text, text};
@@ -77,11 +75,7 @@ pub(super) fn check_combinations(block: &Block<'_>, hosts: usize, paths: usize) 
 /// `header "N"`, `header "N" "V"`, `header "N" value="V"`, or `header { name "N"; value "V" }`.
 fn named_values(block: &mut Block<'_>, key: &'static str, name: fn(&Value<'_>) -> Parsed<String>) -> Vec<NamedValue> {
     let read = |one: &mut Block<'_>| {
-        let name = if one.node().arguments.is_empty() {
-            one.require("name", "\"X-Api-Version\"", name)
-        } else {
-            one.argument(name)
-        };
+        let name = one.argument_or("name", "\"X-Api-Version\"", name);
         let value = one.argument(scalar_text).or_else(|| one.get("value", scalar_text));
         Some(NamedValue { name: name?, value })
     };
@@ -114,12 +108,6 @@ pub(super) fn host_pattern(value: &Value<'_>) -> Parsed<HostPattern> {
         None if is_host(host) => Ok(HostPattern::Exact(host.to_owned())),
         _ => expected("an ASCII host name with no scheme or port, such as \"api.example.com\" or \"*.example.com\""),
     }
-}
-
-/// A name, an IPv4 address, or an IPv6 address in brackets.
-pub(super) fn is_host(host: &str) -> bool {
-    is_host_name(host)
-        || host.strip_prefix('[').and_then(|h| h.strip_suffix(']')).is_some_and(|h| h.parse::<Ipv6Addr>().is_ok())
 }
 
 pub(super) fn method(value: &Value<'_>) -> Parsed<Method> {

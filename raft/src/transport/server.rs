@@ -29,11 +29,13 @@ where
         while connections.try_join_next().is_some() {}
         match listener.accept().await {
             Ok((tcp, peer)) => {
-                let (conversation, refusals) =
-                    (converse(tcp, tls.clone(), handshake, handle.clone()), tls.refusals.clone());
+                let conversation = converse(tcp, tls.clone(), handshake, handle.clone());
+                let refusals = tls.refusals.clone();
                 connections.spawn(async move {
                     let Err(error) = conversation.await;
-                    refusals.fetch_add((error.kind() == io::ErrorKind::InvalidData).into(), Relaxed);
+                    if error.kind() == io::ErrorKind::InvalidData {
+                        refusals.fetch_add(1, Relaxed);
+                    }
                     tracing::debug!(%peer, %error, "a cluster connection ended");
                 });
             }
