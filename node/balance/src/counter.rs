@@ -13,7 +13,7 @@ thread_local! {
     static STRIPE: usize = THREADS.fetch_add(1, Relaxed) % *STRIPES;
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Counter {
     shared: AtomicU64,
     stripes: OnceLock<Box<[Stripe]>>,
@@ -23,6 +23,14 @@ pub(crate) struct Counter {
 #[derive(Debug, Default)]
 #[repr(align(128))]
 struct Stripe(AtomicU64);
+
+impl Default for Counter {
+    fn default() -> Self {
+        // The thread that first collides may be pinned, and so see a single core.
+        LazyLock::force(&STRIPES);
+        Self { shared: 0.into(), stripes: OnceLock::new() }
+    }
+}
 
 impl Counter {
     /// Gives a number that is one more at each call, by all threads together until they collide and then by each.
