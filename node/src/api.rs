@@ -286,6 +286,15 @@ pub fn time(seconds: u64) -> String {
     jiff::Timestamp::from_second(seconds as i64).unwrap_or_default().to_string()
 }
 
+/// A revision, as `ETag` and `If-Match` have it.
+pub fn etag(revision: u64) -> String {
+    format!("\"{revision}\"")
+}
+
+pub fn revision_in(etag: &http::HeaderValue) -> Option<u64> {
+    etag.to_str().ok()?.trim_matches('"').parse().ok()
+}
+
 /// The body of every answer that is not a success.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Error {

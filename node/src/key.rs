@@ -58,7 +58,8 @@ impl ClusterKey {
     /// One for each key, the one in use first. It tells nothing of the key, nor of the secret for any other purpose.
     pub fn derive(&self, purpose: &str) -> Result<Vec<[u8; 32]>> {
         let derive = |key| {
-            let (mut secret, extracted) = ([0; 32], Salt::new(HKDF_SHA256, b"covey cluster key 1").extract(key));
+            let mut secret = [0; 32];
+            let extracted = Salt::new(HKDF_SHA256, b"covey cluster key 1").extract(key);
             let derived =
                 extracted.expand(&[purpose.as_bytes()], HKDF_SHA256).and_then(|output| output.fill(&mut secret));
             derived.map(|()| secret).map_err(|_| anyhow!("cannot derive the secret for {purpose}"))
@@ -87,5 +88,18 @@ impl ClusterKey {
 
     fn keys(&self) -> impl Iterator<Item = &[u8]> {
         [&self.key[..]].into_iter().chain(self.other.as_ref().map(|(_, key)| &key[..]))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Nodes of different versions must agree on it. The expected value is RFC 5869 worked through with Python's `hmac`.
+    #[test]
+    fn a_key_gives_the_same_secret_in_every_version() {
+        let key = ClusterKey { key: "0123456789abcdef".repeat(4).into(), other: None };
+        let secrets = key.derive("gossip").unwrap();
+        assert_eq!(hex(&secrets[0]), "5f2cb607b8428666d7c741fb9008a1114de3c43ce904c5f0ac58f80b08fabd1b");
     }
 }

@@ -1,6 +1,6 @@
 //! Routes a request that is only described, and tells why each route did or did not take it.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use anyhow::{Context, Result};
 use covey_config::{Config, Listener};
@@ -22,6 +22,13 @@ pub struct Probe {
     pub client_ip: IpAddr,
 }
 
+/// What the command and the admin API assume where they are not told.
+impl Probe {
+    pub const METHOD: Method = Method::GET;
+    pub const HOST: &str = "localhost";
+    pub const CLIENT_IP: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+}
+
 #[derive(Serialize)]
 pub struct Outcome<'a> {
     pub route: Option<&'a str>,
@@ -40,23 +47,21 @@ pub struct Evaluated<'a> {
     pub route: &'a str,
     pub priority: i32,
     pub specificity: u32,
-    /// `matched`, `failed` or `not_evaluated`.
-    pub result: &'static str,
+    pub result: Fate,
     /// For each of the route's rules that was tried, the first condition that did not hold.
     pub failed: Vec<String>,
 }
 
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fate {
+    Matched,
+    Failed,
+    NotEvaluated,
+}
+
 pub fn run<'a>(probe: &Probe, config: &'a Config, router: &Router) -> Result<(Option<Match>, Outcome<'a>)> {
-    let listener = match &probe.listener {
-        Some(id) => Some(
-            &**config
-                .listeners
-                .iter()
-                .find(|one| *one.id == **id)
-                .with_context(|| format!("there is no listener named {id:?}"))?,
-        ),
-        None => config.listeners.first().map(|first| &**first),
-    };
+    let listener = listener(config, probe.listener.as_deref())?;
     let host =
         probe.headers.iter().find(|(name, _)| name.eq_ignore_ascii_case("host")).map_or(&probe.host, |(_, host)| host);
     let implied_sni = listener
@@ -80,6 +85,12 @@ pub fn run<'a>(probe: &Probe, config: &'a Config, router: &Router) -> Result<(Op
     Ok(route(config, router, &request))
 }
 
+fn listener<'a>(config: &'a Config, id: Option<&str>) -> Result<Option<&'a Listener>> {
+    let mut listeners = config.listeners.iter().map(|listener| &**listener);
+    let Some(id) = id else { return Ok(listeners.next()) };
+    listeners.find(|one| *one.id == *id).map(Some).with_context(|| format!("there is no listener named {id:?}"))
+}
+
 fn connection<'a>(listener: Option<&'a Listener>, sni: Option<&'a str>, client: SocketAddr) -> Connection<'a> {
     let plain = Connection { is_tls: sni.is_some(), sni, client, ..Connection::default() };
     listener.map_or(plain, |listener| Connection { listener: &listener.id, local: listener.address, ..plain })
@@ -97,16 +108,16 @@ fn route<'a>(config: &'a Config, router: &Router, request: &Request<'_>) -> (Opt
                 route: &route.id,
                 priority,
                 specificity,
-                result: "not_evaluated",
+                result: Fate::NotEvaluated,
                 failed: Vec::new(),
             });
             evaluated.len() - 1
         });
         let entry = &mut evaluated[place];
         match verdict {
-            Verdict::Matched => (entry.result, entry.failed) = ("matched", Vec::new()),
+            Verdict::Matched => (entry.result, entry.failed) = (Fate::Matched, Vec::new()),
             Verdict::Failed(condition) => {
-                entry.result = "failed";
+                entry.result = Fate::Failed;
                 entry.failed.push(condition.to_string());
                 entry.failed.dedup();
             }

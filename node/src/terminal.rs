@@ -23,8 +23,9 @@ pub fn stderr_has_color() -> bool {
     io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
 }
 
-/// Lines up the cells of each column. The first row is the heading.
-pub fn table<const N: usize>(rows: &[[String; N]]) -> String {
+/// Lines up the cells of each column.
+pub fn table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let rows = Vec::from_iter(std::iter::once(heading.map(String::from)).chain(rows));
     let widths: [usize; N] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
     let line = |row: &[String; N]| {

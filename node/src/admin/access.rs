@@ -16,7 +16,7 @@ use tokio::task::block_in_place;
 
 use super::Refusal;
 use crate::cli::Run;
-use crate::secret_file;
+use crate::{api, secret_file};
 
 const MIN_TOKEN_LENGTH: usize = 16;
 /// A client's own word for who it is.
@@ -35,7 +35,8 @@ pub(super) struct Author(pub String);
 
 impl Access {
     pub fn new(options: &Run) -> Result<Self> {
-        let (token_file, read_token_file) = (options.admin_token_file.clone(), options.admin_read_token_file.clone());
+        let token_file = options.admin_token_file.clone();
+        let read_token_file = options.admin_read_token_file.clone();
         for path in token_file.iter().chain(&read_token_file) {
             tokens(path)?;
             secret_file::warn_if_exposed(path);
@@ -47,7 +48,8 @@ impl Access {
         if let Some(why) = self.foreign_part(request.headers()) {
             return Err(Refusal::new(StatusCode::FORBIDDEN, "forbidden", why));
         }
-        let (path, authorization) = (request.uri().path(), request.headers().get(header::AUTHORIZATION));
+        let path = request.uri().path();
+        let authorization = request.headers().get(header::AUTHORIZATION);
         let given = authorization
             .and_then(|value| value.to_str().ok()?.split_once(' '))
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
@@ -109,10 +111,7 @@ pub(super) async fn guard(
     // In a task of its own, a change is finished and logged even if its client leaves.
     let handling = tokio::spawn(async move {
         let response = next.run(request).await;
-        let revision = response
-            .headers()
-            .get(header::ETAG)
-            .and_then(|tag| tag.to_str().ok()?.trim_matches('"').parse::<u64>().ok());
+        let revision = response.headers().get(header::ETAG).and_then(api::revision_in);
         tracing::info!(author, status = response.status().as_u16(), revision, "admin API: {what}");
         response
     });
@@ -153,7 +152,8 @@ pub fn tokens(path: &Path) -> Result<Vec<String>> {
 
 /// In constant time. A file that cannot be read lets nobody in.
 fn holds(path: &Path, given: &str) -> bool {
-    let (key, known) = (hmac::Key::new(hmac::HMAC_SHA256, b"admin token"), block_in_place(|| tokens(path)));
+    let key = hmac::Key::new(hmac::HMAC_SHA256, b"admin token");
+    let known = block_in_place(|| tokens(path));
     let known = known.inspect_err(|error| tracing::error!("{error:#}")).unwrap_or_default();
     known.iter().any(|token| hmac::verify(&key, given.as_bytes(), hmac::sign(&key, token.as_bytes()).as_ref()).is_ok())
 }

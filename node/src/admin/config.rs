@@ -9,16 +9,16 @@ use covey_config::{Document, Entry, Kind, render};
 use covey_proxy::Gateway;
 use tokio::task::block_in_place;
 
-use super::writing::{Write, answer, etag};
+use super::writing::{Write, answer};
 use super::{Refusal, flag};
-use crate::api::Problem;
+use crate::api::{Problem, etag};
 use crate::cluster::{ChangeError, Cluster, config_entries, secrets};
 use crate::commands::with_routing_warnings;
 use crate::planted::planted;
 
 pub(super) async fn read(State(cluster): State<Cluster>, query: RawQuery) -> Result<Response, Refusal> {
     let state = current(&cluster, &query).await?;
-    Ok(([(header::ETAG, etag(state.revision))], render(&shown(&state)?)).into_response())
+    Ok(([(header::ETAG, etag(state.revision.0))], render(&shown(&state)?)).into_response())
 }
 
 pub(super) async fn write(State(cluster): State<Cluster>, write: Write) -> Result<Response, Refusal> {
@@ -35,7 +35,7 @@ pub(super) async fn read_entry(
     let (kind, state) = (kind_with_ids(&kind)?, current(&cluster, &query).await?);
     let entry = shown(&state)?.into_iter().find(|entry| entry.kind == kind && *entry.id == *id);
     let entry = entry.ok_or_else(|| ChangeError::NotFound(format!("there is no {kind} named {id:?}")))?;
-    Ok(([(header::ETAG, etag(state.revision))], format!("{}\n", entry.text)).into_response())
+    Ok(([(header::ETAG, etag(state.revision.0))], format!("{}\n", entry.text)).into_response())
 }
 
 /// `PUT` or `DELETE`.
@@ -46,7 +46,8 @@ pub(super) async fn write_entry(
     method: Method,
     write: Write,
 ) -> Result<Response, Refusal> {
-    let (entry, text) = ((kind_with_ids(&kind)?, &*id), (method == Method::PUT).then_some(&write.body[..]));
+    let entry = (kind_with_ids(&kind)?, &*id);
+    let text = (method == Method::PUT).then_some(&write.body[..]);
     let (committed, warnings) = cluster.edit(&write.order, &gateway.routing().0, entry, text).await?;
     Ok(answer(&cluster, committed, Problem::list(&warnings)).await)
 }

@@ -10,7 +10,8 @@ use crate::api::DiscoveryStatus;
 
 pub(super) fn statuses(directory: &Directory) -> HashMap<Arc<str>, DiscoveryStatus> {
     let status = |(id, source, finding): (&Arc<str>, &str, Finding)| {
-        let (targets, age_seconds) = (finding.targets.len(), finding.age().map(|age| age.as_secs()));
+        let targets = finding.targets.len();
+        let age_seconds = finding.age().map(|age| age.as_secs());
         (id.clone(), DiscoveryStatus { source: source.into(), targets, age_seconds, error: finding.error })
     };
     directory.in_use().findings().map(status).collect()
@@ -23,7 +24,9 @@ pub fn discovery_metrics(directory: &Directory) -> [Family; 3] {
     for (id, source, finding) in directory.in_use().findings() {
         let labels = [("upstream", &**id), ("source", source)];
         targets.add(&labels, finding.targets.len() as f64);
-        finding.age().into_iter().for_each(|time| age.add(&labels, time.as_secs_f64()));
+        if let Some(time) = finding.age() {
+            age.add(&labels, time.as_secs_f64());
+        }
         let error = ("error", finding.error.as_deref().unwrap_or_default());
         failing.add(&[labels[0], labels[1], error], finding.error.is_some().into());
     }

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::{RawQuery, State};
 use axum::response::Response;
 use covey_raft::{Difference, Entry, Past, Revision, differences};
-use similar::TextDiff;
+use similar::{DiffOp, TextDiff};
 use tokio::task::block_in_place;
 
 use super::writing::{Write, answer};
@@ -13,6 +13,7 @@ use crate::api::{self, EntryChange, History, PastRevision, Plan, Rollback};
 use crate::cluster::{Cluster, config_entries, secrets, with_config};
 
 const DEFAULT_LIMIT: usize = 20;
+const CONTEXT_LINES: usize = 3;
 
 pub(super) async fn plan(State(cluster): State<Cluster>, query: RawQuery, write: Write) -> Result<Json<Plan>, Refusal> {
     let (document, state) = (config::parse(&write.body)?, config::current(&cluster, &query).await?);
@@ -60,18 +61,20 @@ fn describe(old: &[Entry], new: &[Entry], state: Option<&covey_raft::State>, mos
             _ if before == after => "moved",
             _ => "changed",
         };
-        let diff = TextDiff::from_lines(&old, &new);
-        let hunks = diff.grouped_ops(3).into_iter().map(|group| {
-            group
-                .iter()
-                .flat_map(|step| diff.iter_changes(step))
-                .map(|line| format!("{}{}", line.tag(), line.value()))
-                .collect::<String>()
-        });
-        let diff = hunks.collect::<Vec<_>>().join(" …\n");
+        let diff = diff(&old, &new);
         // The version of a kind's format is nothing to an operator.
         let kind = entry.kind.split('.').next().unwrap_or_default().into();
         Some(EntryChange { kind, id: entry.id.to_string(), change: change.into(), diff })
     };
     differences(old, new).into_iter().filter_map(change).take(most).collect()
+}
+
+/// The lines that differ, with some around them.
+fn diff(old: &str, new: &str) -> String {
+    let diff = TextDiff::from_lines(old, new);
+    let hunk = |steps: Vec<DiffOp>| {
+        let lines = steps.iter().flat_map(|step| diff.iter_changes(step));
+        lines.map(|line| format!("{}{}", line.tag(), line.value())).collect::<String>()
+    };
+    diff.grouped_ops(CONTEXT_LINES).into_iter().map(hunk).collect::<Vec<_>>().join(" …\n")
 }

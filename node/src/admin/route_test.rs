@@ -1,6 +1,6 @@
 //! `/admin/route-test`
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
@@ -30,13 +30,8 @@ pub(super) fn test(gateway: &Gateway, request: &Write) -> Result<Response, Refus
     let Body { method, host, path, headers, listener, sni, client_ip } = request.json()?;
     let unfit = |field: &str, why: &str| Refusal::bad_request(format_args!("{field}: {why}"));
     let probe = Probe {
-        method: method
-            .as_deref()
-            .unwrap_or("GET")
-            .to_ascii_uppercase()
-            .parse()
-            .map_err(|_| unfit("method", "expected one word"))?,
-        host: host.unwrap_or("localhost".into()),
+        method: method.as_deref().map_or(Ok(Probe::METHOD), cli::method).map_err(|why| unfit("method", why))?,
+        host: host.unwrap_or(Probe::HOST.into()),
         path: cli::request_target(&path).map_err(|why| unfit("path", why))?,
         headers: headers
             .iter()
@@ -45,7 +40,7 @@ pub(super) fn test(gateway: &Gateway, request: &Write) -> Result<Response, Refus
             .map_err(|why| unfit("headers", why))?,
         listener,
         sni,
-        client_ip: client_ip.unwrap_or(Ipv4Addr::LOCALHOST.into()),
+        client_ip: client_ip.unwrap_or(Probe::CLIENT_IP),
     };
     let (config, router) = gateway.routing();
     tokio::task::block_in_place(|| {

@@ -34,8 +34,8 @@ pub struct Port {
 
 impl Port {
     pub async fn bind(options: &Run) -> Result<Option<Self>> {
-        let (address, access) =
-            (options.admin_addr.map_or_else(|| DEFAULT_ADMIN.parse(), Ok)?, Access::new(options)?.into());
+        let address = options.admin_addr.map_or_else(|| DEFAULT_ADMIN.parse(), Ok)?;
+        let access = Access::new(options)?.into();
         ensure!(
             address.ip().is_loopback() || options.admin_token_file.is_some(),
             "--admin-addr {address} is not on loopback, and whoever reaches the admin API controls the cluster; give --admin-token-file"
@@ -102,7 +102,8 @@ fn settings(default: KeyPair) -> ListenerTls {
 }
 
 async fn greet(tcp: TcpStream, peer: SocketAddr, tls: Option<Arc<ServerConfig>>, routes: Router) {
-    let (_, routes) = (tcp.set_nodelay(true), routes.layer(Extension(peer)));
+    let _ = tcp.set_nodelay(true);
+    let routes = routes.layer(Extension(peer));
     let Some(tls) = tls else { return converse(tcp, routes).await };
     let mut config = ServerConfig::clone(&tls);
     config.alpn_protocols = vec!["http/1.1".into()];

@@ -25,10 +25,8 @@ pub(super) async fn remove_member(
 ) -> Result<Json<ClusterStatus>, Refusal> {
     let id = member(&cluster, &name).await?;
     cluster.replica.remove_member(id).await?;
-    Ok(status_once(&cluster, || {
-        id == cluster.replica.id() || cluster.replica.members().iter().all(|member| member.id != id)
-    })
-    .await)
+    let is_gone = || id == cluster.replica.id() || cluster.replica.members().iter().all(|member| member.id != id);
+    Ok(status_once(&cluster, is_gone).await)
 }
 
 pub(super) async fn transfer(State(cluster): State<Cluster>, write: Write) -> Result<Json<ClusterStatus>, Refusal> {
@@ -38,8 +36,8 @@ pub(super) async fn transfer(State(cluster): State<Cluster>, write: Write) -> Re
     };
     let before = cluster.replica.leader();
     cluster.replica.transfer_leadership(heir).await?;
-    Ok(status_once(&cluster, || cluster.replica.leader().is_some_and(|now| Some(now) == heir || Some(now) != before))
-        .await)
+    let has_passed = || cluster.replica.leader().is_some_and(|now| Some(now) == heir || Some(now) != before);
+    Ok(status_once(&cluster, has_passed).await)
 }
 
 pub(super) async fn save_snapshot(State(cluster): State<Cluster>) -> Result<String, Refusal> {
@@ -80,7 +78,7 @@ async fn status_once(cluster: &Cluster, is_seen: impl Fn() -> bool) -> Json<Clus
     let deadline = Instant::now() + PATIENCE;
     loop {
         let (is_seen, status) = (is_seen(), cluster.status().await);
-        if is_seen && status.leader.is_some() || Instant::now() > deadline {
+        if (is_seen && status.leader.is_some()) || Instant::now() > deadline {
             return Json(status);
         }
         sleep(Duration::from_millis(20)).await;

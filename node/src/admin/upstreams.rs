@@ -27,7 +27,8 @@ pub(super) fn routes(parts: Parts) -> Router<Cluster> {
 }
 
 async fn show(State((cluster, gateway, directory)): State<Parts>) -> Json<Upstreams> {
-    let ((peers, views), mut sources) = (gateway.upstreams(), super::discovery::statuses(&directory));
+    let (peers, views) = gateway.upstreams();
+    let mut sources = super::discovery::statuses(&directory);
     let own = (cluster.name().to_owned(), Some(gateway.epoch()));
     let nodes: Vec<_> =
         [own].into_iter().chain(peers.iter().map(|peer| (peer.name.clone(), cluster.epoch_of(peer)))).collect();

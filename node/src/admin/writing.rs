@@ -27,8 +27,8 @@ impl<S: Send + Sync> FromRequest<S> for Write {
     async fn from_request(request: Request, state: &S) -> Result<Self, Refusal> {
         let author = request.extensions().get::<Author>().map(|author| author.0.clone()).unwrap_or_default();
         let mut order = Order { expected: expected_revision(request.headers())?, ..Order::by(author) };
-        let (key, line) =
-            (request.headers().get(IDEMPOTENCY_HEADER).cloned(), format!("\n{} {}\n", request.method(), request.uri()));
+        let key = request.headers().get(IDEMPOTENCY_HEADER).cloned();
+        let line = format!("\n{} {}\n", request.method(), request.uri());
         let body = Bytes::from_request(request, state).await;
         let body = body.map_err(|rejection| Refusal::new(rejection.status(), "bad_request", rejection.body_text()))?;
         // The same key with another request is another write, not one to be dropped.
@@ -57,11 +57,7 @@ pub(super) async fn answer(
     warnings: Vec<Problem>,
 ) -> Response {
     let applied = Applied { revision: revision.0, changed, nodes: cluster.rollout(revision).await, warnings };
-    ([(header::ETAG, etag(revision))], Json(applied)).into_response()
-}
-
-pub(super) fn etag(revision: Revision) -> String {
-    format!("\"{revision}\"")
+    ([(header::ETAG, api::etag(revision.0))], Json(applied)).into_response()
 }
 
 impl From<ChangeError> for Refusal {
@@ -83,9 +79,8 @@ impl From<ChangeError> for Refusal {
 
 fn expected_revision(headers: &HeaderMap) -> Result<Option<Revision>, Refusal> {
     let Some(tag) = headers.get(header::IF_MATCH).filter(|tag| *tag != "*") else { return Ok(None) };
-    let number = tag.to_str().ok().and_then(|tag| tag.trim_matches('"').parse().ok());
     let unusable = || {
         Refusal::new(StatusCode::PRECONDITION_FAILED, "revision_mismatch", "If-Match takes one revision, such as \"7\"")
     };
-    number.map(|number| Some(Revision(number))).ok_or_else(unusable)
+    api::revision_in(tag).map(|number| Some(Revision(number))).ok_or_else(unusable)
 }

@@ -2,15 +2,19 @@
 
 mod run;
 pub mod upkeep;
+mod values;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::path::PathBuf;
 
-use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
+use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand};
-use covey_gossip::Seed;
-use http::{HeaderName, Method};
+use http::Method;
 pub use run::Run;
+use values::admin_host;
+pub use values::{header, method, node_name, request_target};
+
+use crate::probe::Probe;
 
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:9090";
 
@@ -125,10 +129,10 @@ pub struct Validate {
 
 #[derive(Args)]
 pub struct RouteTest {
-    #[arg(long, env = "COVEY_METHOD", default_value = "GET", value_parser = |text: &str| text.to_ascii_uppercase().parse::<Method>())]
+    #[arg(long, env = "COVEY_METHOD", default_value_t = Probe::METHOD, value_parser = method)]
     pub method: Method,
     /// With a port, if the client would send one
-    #[arg(long, env = "COVEY_HOST", default_value = "localhost")]
+    #[arg(long, env = "COVEY_HOST", default_value = Probe::HOST)]
     pub host: String,
     /// With the query, if there is one
     #[arg(long, env = "COVEY_PATH", default_value = "/", value_parser = request_target, allow_hyphen_values = true)]
@@ -141,7 +145,7 @@ pub struct RouteTest {
     /// The name asked for in a TLS handshake [default: the host, on a listener with TLS]
     #[arg(long, env = "COVEY_SNI", value_name = "NAME")]
     pub sni: Option<String>,
-    #[arg(long, env = "COVEY_CLIENT_IP", value_name = "IP", default_value = "127.0.0.1")]
+    #[arg(long, env = "COVEY_CLIENT_IP", value_name = "IP", default_value_t = Probe::CLIENT_IP)]
     pub client_ip: IpAddr,
     #[command(flatten)]
     pub source: ConfigSource,
@@ -233,48 +237,6 @@ pub struct Output {
     /// Print JSON
     #[arg(long, env = "COVEY_JSON", value_parser = BoolishValueParser::new())]
     pub json: bool,
-}
-
-pub fn node_name(name: &str) -> Result<String, &'static str> {
-    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-    (is_plain && (1..=253).contains(&name.len()))
-        .then(|| name.to_owned())
-        .ok_or("use letters, digits, `-`, `_` and `.`")
-}
-
-fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    let address = text.trim().parse().ok().filter(|address: &SocketAddr| address.port() != 0);
-    address.ok_or("expected an IP address and a port from 1 to 65535, such as 10.0.0.1:7946")
-}
-
-fn moved_listener(text: &str) -> Result<(String, SocketAddr), &'static str> {
-    let (id, place) =
-        text.rsplit_once('=').ok_or("expected a listener's id and an address, such as http=127.0.0.1:8081")?;
-    Ok((id.trim().to_owned(), address(place)?))
-}
-
-pub fn request_target(text: &str) -> Result<String, &'static str> {
-    text.starts_with('/').then(|| text.to_owned()).ok_or("expected a path that starts with /")
-}
-
-pub fn header(text: &str) -> Result<(String, String), &'static str> {
-    let field = text.split_once(':').filter(|(name, _)| name.parse::<HeaderName>().is_ok());
-    field.map(|(name, value)| (name.to_owned(), value.trim().to_owned())).ok_or("expected a name, a colon and a value")
-}
-
-fn one_of<T: Copy + Send + Sync + 'static>(names: &'static [(&'static str, T)]) -> impl TypedValueParser<Value = T> {
-    let named = |text: String| {
-        names.iter().find(|(name, _)| name.eq_ignore_ascii_case(&text)).map(|(_, value)| *value).ok_or("unknown")
-    };
-    PossibleValuesParser::new(names.iter().map(|(name, _)| *name)).try_map(named)
-}
-
-fn admin_host(text: &str) -> Result<String, &'static str> {
-    let (scheme, host) =
-        text.strip_prefix("https://").map_or(("", text.trim_start_matches("http://")), |host| ("https://", host));
-    let host =
-        host.trim_end_matches('/').parse::<Seed>().map_err(|_| "expected a host and a port, such as 127.0.0.1:9090")?;
-    Ok(format!("{scheme}{host}"))
 }
 
 #[cfg(test)]

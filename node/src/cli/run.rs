@@ -8,7 +8,7 @@ use clap::builder::BoolishValueParser;
 use covey_config::{LogFormat, LogLevel};
 use covey_gossip::Seed;
 
-use super::{address, moved_listener, node_name, one_of};
+use super::values::{address, moved_listener, node_name, one_of};
 
 #[derive(Args)]
 pub struct Run {

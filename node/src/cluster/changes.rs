@@ -64,8 +64,10 @@ impl Cluster {
     /// Makes `config`, which is valid, the newest revision.
     pub async fn commit(&self, order: &Order, config: &Config) -> Result<Committed, ChangeError> {
         planted!("early-acknowledgement", {
-            let (replica, base) = (self.replica.clone(), self.replica.read().await.map_err(ChangeError::NoQuorum)?);
-            let (entries, revision) = (records::with_config(&base, config)?, Revision(base.revision.0 + 1));
+            let replica = self.replica.clone();
+            let base = self.replica.read().await.map_err(ChangeError::NoQuorum)?;
+            let entries = records::with_config(&base, config)?;
+            let revision = Revision(base.revision.0 + 1);
             let note = Note { id: order.id, author: order.author.clone(), ..Note::default() };
             tokio::spawn(async move { replica.write(&base, &entries, note).await });
             return Ok(Committed { revision, changed: true });

@@ -2,6 +2,7 @@
 
 mod changes;
 mod keys;
+mod metrics;
 mod narrator;
 mod records;
 mod rollout;

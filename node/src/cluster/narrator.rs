@@ -44,14 +44,15 @@ async fn changes(replica: &Replica, gossip: &Gossip) {
 
         let is_foreign =
             |node: &Sighting| node.cluster.zip(replica.cluster()).is_some_and(|(theirs, ours)| theirs != ours);
-        let now: BTreeSet<_> =
-            sightings(gossip).into_iter().filter(is_foreign).map(|node| (node.name, node.address)).collect();
+        let seen = sightings(gossip);
+        let place = |node: &Sighting| (node.name.clone(), node.address);
+        let now: BTreeSet<_> = seen.iter().filter(|node| is_foreign(node)).map(place).collect();
         for (name, address) in now.difference(&strangers) {
             tracing::warn!(%address, "{name} {FOREIGN}");
         }
         strangers = now;
 
-        let now: BTreeSet<_> = sightings(gossip).into_iter().map(|node| (node.name, node.address)).collect();
+        let now: BTreeSet<_> = seen.iter().map(place).collect();
         now.difference(&peers).for_each(|(name, address)| tracing::info!(%address, "{name} is up"));
         peers.difference(&now).for_each(|(name, address)| tracing::warn!(%address, "{name} has gone silent"));
         peers = now;

@@ -35,11 +35,13 @@ pub(super) fn restore(entries: &[Entry], base: &State) -> Result<Vec<Entry>, Cha
         return Ok(entries.into());
     }
     // A config that was shown before the last rotation still applies.
-    let (orders, entries_now, mut known) = (orders(base), config_entries(&base.entries)?, HashMap::new());
+    let orders = orders(base);
+    let entries_now = config_entries(&base.entries)?;
+    let mut known = HashMap::new();
     for key in orders.other_cookie_keys.iter().chain([&orders.cookie_key]).map(|cookie_key| key(cookie_key)) {
-        entries_now.iter().for_each(|entry| {
-            _ = entry.map_secrets(|secret| known.insert(placeholder(&key, secret), secret.to_owned()))
-        });
+        for entry in &entries_now {
+            entry.map_secrets(|secret| known.insert(placeholder(&key, secret), secret.to_owned()));
+        }
     }
     let restore = |entry: &Entry| {
         let mut is_whole = true;

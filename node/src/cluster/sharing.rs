@@ -49,9 +49,13 @@ impl Cluster {
 }
 
 async fn exchange(cluster: &Cluster, gossip: &Gossip, gateway: &Gateway, mut inbox: Inbox) {
-    let (mut rounds, mut news, mut outbox) = (gossip.rounds(), gossip.peers(), wire::Outbox::default());
+    let mut rounds = gossip.rounds();
+    let mut news = gossip.peers();
+    let mut outbox = wire::Outbox::default();
     gossip.publish(EPOCH, &gateway.epoch().as_millis().to_string()).await;
-    let (mut next_hearing, mut next_recount, mut is_counting) = (Instant::now(), Instant::now(), false);
+    let mut next_hearing = Instant::now();
+    let mut next_recount = Instant::now();
+    let mut is_counting = false;
     loop {
         let has_news = async {
             sleep_until(next_hearing).await;

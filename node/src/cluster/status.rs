@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use covey_proxy::{Family, MetricKind};
 use covey_raft::{CallError, ClusterId, Member, NodeId, Report, Revision, Sighting, Standing};
 use futures_util::future::join_all;
 
@@ -48,15 +47,12 @@ impl Cluster {
         let voters = || members.iter().zip(&answers).filter(|(member, _)| member.voter);
         let fit = voters().filter(|(_, answer)| answer.as_ref().is_ok_and(|report| report.fault.is_none())).count();
         let serving = nodes.iter().filter(|node| node.revision == Some(revision)).count();
+        let is_whole = serving >= members.len() && nodes[..members.len()].iter().all(|node| node.problem.is_none());
         ClusterStatus {
             health: match leader.filter(|_| standing == Standing::Member) {
                 None => Health::Critical,
-                Some(_)
-                    if serving < members.len() || nodes[..members.len()].iter().any(|node| node.problem.is_some()) =>
-                {
-                    Health::Degraded
-                }
-                Some(_) => Health::Healthy,
+                Some(_) if is_whole => Health::Healthy,
+                Some(_) => Health::Degraded,
             },
             failure_tolerance: fit.saturating_sub(voters().count() / 2 + 1),
             serving,
@@ -71,11 +67,9 @@ impl Cluster {
 
     /// The names of the members that this node can call, and of those whose gossip it gets. It is among both.
     pub async fn contacts(&self) -> (Vec<String>, Vec<String>) {
-        let (members, seen) = (self.replica.members(), self.sightings());
+        let members = self.replica.members();
         let reach = async |member: &Member| self.report_of(member).await.ok().map(|_| member.name.clone());
-        let is_heard =
-            |member: &&Member| member.id == self.replica.id() || seen.iter().any(|node| node.id == member.id);
-        let heard = members.iter().filter(is_heard).map(|member| member.name.clone()).collect();
+        let heard = self.heard(&members).into_iter().map(|member| member.name.clone()).collect();
         (join_all(members.iter().map(reach)).await.into_iter().flatten().collect(), heard)
     }
 
@@ -86,59 +80,11 @@ impl Cluster {
         asked.unwrap_or_else(|_| Err(CallError::Unreachable(std::io::ErrorKind::TimedOut.into())))
     }
 
-    pub fn metrics(&self) -> Vec<Family> {
-        use MetricKind::{Counter, Gauge};
-        let (members, leader) = (self.replica.members(), self.replica.leader());
+    /// Those whose gossip this node gets, and itself.
+    pub(super) fn heard<'a>(&self, members: &'a [Member]) -> Vec<&'a Member> {
         let seen = self.sightings();
-        let is_alive =
-            |member: &&Member| member.id == self.replica.id() || seen.iter().any(|node| node.id == member.id);
-        let dropped = self.gossip.as_ref().map_or(0, |gossip| gossip.dropped_packets());
-        let sent = self.gossip.as_ref().map_or(0, |gossip| gossip.bytes_sent());
-        vec![
-            Family::single(
-                Counter,
-                "gossip_sent_bytes_total",
-                "The payload of the datagrams that this node has sent.",
-                sent as f64,
-            ),
-            Family::single(Gauge, "cluster_members", "Nodes in the cluster.", members.len() as f64),
-            Family::single(
-                Gauge,
-                "cluster_members_alive",
-                "Members that this node hears.",
-                members.iter().filter(is_alive).count() as f64,
-            ),
-            Family::single(
-                Gauge,
-                "cluster_has_leader",
-                "Whether this node knows of a live leader.",
-                leader.is_some().into(),
-            ),
-            Family::single(
-                Gauge,
-                "cluster_is_leader",
-                "Whether this node leads.",
-                (leader == Some(self.replica.id())).into(),
-            ),
-            Family::single(
-                Gauge,
-                "cluster_revision",
-                "The newest revision committed here.",
-                self.replica.state().revision.0 as f64,
-            ),
-            Family::single(
-                Counter,
-                "gossip_packets_dropped_total",
-                "Packets that were malformed, replayed or under another key.",
-                dropped as f64,
-            ),
-            Family::single(
-                Counter,
-                "cluster_connections_refused_total",
-                "Connections that were not TLS or had another key.",
-                self.replica.refused_connections() as f64,
-            ),
-        ]
+        let is_heard = |id: NodeId| id == self.replica.id() || seen.iter().any(|node| node.id == id);
+        members.iter().filter(|member| is_heard(member.id)).collect()
     }
 
     pub(super) fn sightings(&self) -> Vec<Sighting> {

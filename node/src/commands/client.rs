@@ -81,8 +81,7 @@ impl<'a> Admin<'a> {
     pub async fn config(&self, stale: bool) -> Result<(u64, String), CallError> {
         let path = if stale { "/admin/config?stale" } else { "/admin/config" };
         let response = self.call(Request::get(path), Bytes::new(), READ_PATIENCE).await?;
-        let revision =
-            response.headers().get(header::ETAG).and_then(|tag| tag.to_str().ok()?.trim_matches('"').parse().ok());
+        let revision = response.headers().get(header::ETAG).and_then(api::revision_in);
         Ok((revision.ok_or_else(|| self.not_covey())?, String::from_utf8_lossy(response.body()).into()))
     }
 
@@ -109,7 +108,9 @@ impl<'a> Admin<'a> {
             ["SUDO_USER", "USER"].into_iter().find_map(|name| HeaderValue::try_from(std::env::var(name).ok()?).ok());
         let bearer = self.token.as_ref().and_then(|token| HeaderValue::try_from(format!("Bearer {token}")).ok());
         for (name, value) in [(USER_HEADER, user), ("authorization", bearer)] {
-            request = value.into_iter().fold(request, |request, value| request.header(name, value));
+            if let Some(value) = value {
+                request = request.header(name, value);
+            }
         }
         let connected = timeout(CONNECT_PATIENCE, self.connect()).await.unwrap_or_else(|late| Err(late.into()));
         let (stream, peer) = connected

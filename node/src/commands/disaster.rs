@@ -5,7 +5,7 @@ use covey_raft::{Recovery, Revision};
 use http::Method;
 use serde_json::json;
 
-use super::apply::change;
+use super::change::change;
 use super::{Admin, Exit};
 use crate::cli::upkeep::{self, Recover};
 use crate::snapshot::Snapshot;

@@ -3,7 +3,8 @@
 use anyhow::Result;
 use http::{Method, Request};
 
-use super::apply::{change, read_config, refused};
+use super::apply::read_config;
+use super::change::{change, refused};
 use super::client::CallError;
 use super::{Admin, Exit};
 use crate::api::{self, EntryChange};
@@ -53,8 +54,7 @@ pub async fn history(History { limit, diff, source }: History) -> Result<Exit> {
         let row = |past: api::PastRevision| {
             [past.revision.to_string(), past.time, past.author, past.action, in_brief(&past.changes)]
         };
-        let heading = ["REVISION", "TIME", "AUTHOR", "ACTION", "CHANGES"].map(String::from);
-        print(table(&[heading].into_iter().chain(history.revisions.into_iter().map(row)).collect::<Vec<_>>()));
+        print(table(["REVISION", "TIME", "AUTHOR", "ACTION", "CHANGES"], history.revisions.into_iter().map(row)));
     }
     Ok(Exit::Done)
 }

@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use http::Method;
 
-use super::apply::change;
+use super::change::change;
 use super::{Admin, Exit};
 use crate::api::Role;
 use crate::cli::upkeep::{Key, Rotate};
@@ -39,7 +39,9 @@ pub async fn key(Key::Rotate(which): Key) -> Result<Exit> {
 
 /// A node that is two steps behind the others is cut off, so no step is taken until every member has the last.
 async fn rotate_cluster_key(file: &Path, remote: &Remote) -> Result<Exit> {
-    let (key, status, name) = (ClusterKey::read(file)?, Admin::of(remote)?.status().await?, file.display());
+    let key = ClusterKey::read(file)?;
+    let status = Admin::of(remote)?.status().await?;
+    let name = file.display();
     ensure!(key.can_rotate(), "the key in {name} spans several lines, and only a key of one line can be rotated");
     let fingerprint = Some(key.fingerprint()?);
     let behind = status.nodes.iter().filter(|node| node.role != Role::Waiting && node.keys != fingerprint);

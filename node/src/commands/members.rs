@@ -3,7 +3,7 @@
 use anyhow::Result;
 use http::Method;
 
-use super::apply::refused;
+use super::change::refused;
 use super::{Admin, Exit, describe};
 use crate::api::{ClusterStatus, Transfer};
 use crate::cli::Remote;

@@ -1,6 +1,7 @@
 //! The commands that do one thing and exit.
 
 mod apply;
+mod change;
 mod client;
 mod disaster;
 mod history;

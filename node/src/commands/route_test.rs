@@ -6,12 +6,13 @@ use covey_router::Router;
 use super::Exit;
 use super::routes::service;
 use crate::cli::RouteTest;
-use crate::probe::{self, Evaluated, Outcome, Probe};
+use crate::probe::{self, Evaluated, Fate, Outcome, Probe};
 use crate::terminal::{say, say_json};
 
 pub async fn route_test(options: RouteTest) -> Result<Exit> {
     let RouteTest { method, host, path, header: headers, listener, sni, client_ip, source } = options;
-    let (probe, config) = (Probe { method, host, path, headers, listener, sni, client_ip }, source.load().await?);
+    let probe = Probe { method, host, path, headers, listener, sni, client_ip };
+    let config = source.load().await?;
     let (found, outcome) = probe::run(&probe, &config, &Router::new(&config))?;
     match source.remote.output.json {
         true => say_json(&outcome),
@@ -25,16 +26,18 @@ fn describe(outcome: &Outcome<'_>, service: Option<String>) {
         (Some(route), Some((priority, specificity)), Some((service, path))) => {
             say(format_args!("Matched route: {route}{}", if outcome.default { " (the default route)" } else { "" }));
             say(format_args!("  Priority: {priority}\n  Specificity: {specificity}\n  {service}"));
-            outcome.upstream.into_iter().for_each(|_| say(format_args!("  Upstream path: {path}")));
+            if outcome.upstream.is_some() {
+                say(format_args!("  Upstream path: {path}"));
+            }
         }
         _ => say("No route matched"),
     }
     say("\nEvaluated routes:");
     for (number, Evaluated { route, priority, specificity, result, failed }) in (1..).zip(&outcome.evaluated) {
         let verdict = match *result {
-            "matched" => "✓ MATCHED".into(),
-            "failed" => format!("✗ failed {}", failed.join("; ")),
-            _ => "- (not evaluated)".into(),
+            Fate::Matched => "✓ MATCHED".into(),
+            Fate::Failed => format!("✗ failed {}", failed.join("; ")),
+            Fate::NotEvaluated => "- (not evaluated)".into(),
         };
         say(format_args!("  {number}. {route} (pri={priority}, spec={specificity}) {verdict}"));
     }

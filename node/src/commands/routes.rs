@@ -47,12 +47,7 @@ pub async fn routes(options: Routes) -> Result<Exit> {
         let row = |(route, ..): (&Route, _, _)| {
             [route.id.to_string(), route.priority.to_string(), specificity(route).to_string(), service(route)]
         };
-        print(table(
-            &[["ROUTE", "PRIORITY", "SPECIFICITY", "SERVED BY"].map(String::from)]
-                .into_iter()
-                .chain(rows.map(row))
-                .collect::<Vec<_>>(),
-        ));
+        print(table(["ROUTE", "PRIORITY", "SPECIFICITY", "SERVED BY"], rows.map(row)));
     }
     Ok(Exit::Done)
 }
@@ -78,9 +73,9 @@ pub async fn stats(Stats::Routes(options): Stats) -> Result<Exit> {
     say(format_args!("Route Cache Statistics:\n  Node: {}, {}", stats.node, count(stats.workers, "worker")));
     say(format_args!("  Entries: {}/{}\n  Hit Rate: {:.1}%", stats.entries, stats.capacity, 100.0 * stats.hit_rate));
     say(format_args!("  Evictions: {}\n\nTop Cached Routes:", grouped(stats.evictions)));
-    (1..)
-        .zip(&stats.top_routes)
-        .for_each(|(number, top)| say(format_args!("  {number}. {}: {} hits", top.route, grouped(top.hits))));
+    for (number, top) in (1..).zip(&stats.top_routes) {
+        say(format_args!("  {number}. {}: {} hits", top.route, grouped(top.hits)));
+    }
     Ok(Exit::Done)
 }
 

@@ -57,6 +57,6 @@ pub fn describe(status: &ClusterStatus) -> String {
             node.problem.clone().unwrap_or_default(),
         ]
     };
-    let heading = ["NAME", "ROLE", "STATE", "REVISION", "ADDRESS", ""].map(String::from);
-    format!("{summary}\n{}", table(&[heading].into_iter().chain(status.nodes.iter().map(row)).collect::<Vec<_>>()))
+    let nodes = table(["NAME", "ROLE", "STATE", "REVISION", "ADDRESS", ""], status.nodes.iter().map(row));
+    format!("{summary}\n{nodes}")
 }

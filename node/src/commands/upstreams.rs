@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::apply::change;
+use super::change::change;
 use super::{Admin, Exit};
 use crate::api::{TargetName, TargetState, Upstreams};
 use crate::cli::{Remote, TargetOrder};
@@ -20,7 +20,7 @@ pub async fn upstreams(options: Remote) -> Result<Exit> {
 
 /// A target has one row while all nodes agree on it, and else one for each node.
 fn describe(status: &Upstreams) -> String {
-    let mut rows = vec![["UPSTREAM", "TARGET", "NODE", "STATE", "IN FLIGHT", "SINCE", "WHY"].map(String::from)];
+    let mut rows = Vec::new();
     for (id, target) in
         status.upstreams.iter().flat_map(|(id, upstream)| upstream.targets.iter().map(move |target| (id, target)))
     {
@@ -29,20 +29,17 @@ fn describe(status: &Upstreams) -> String {
             let [since, why] = [&state.since, &state.reason].map(|text| text.clone().unwrap_or_default());
             [id.clone(), target.address.clone(), node.into(), state.state.replace('_', " "), in_flight, since, why]
         };
-        match target
-            .nodes
-            .iter()
-            .all(|node| (&node.state.state, &node.state.reason) == (&target.state.state, &target.state.reason))
-        {
+        let agrees = |other: &TargetState| other.state == target.state.state && other.reason == target.state.reason;
+        match target.nodes.iter().all(|node| agrees(&node.state)) {
             true => rows.push(row(&format!("all {}", target.nodes.len()), &target.state, target.max_requests)),
             false => rows.extend(target.nodes.iter().map(|node| row(&node.name, &node.state, None))),
         }
     }
-    table(&rows)
+    table(["UPSTREAM", "TARGET", "NODE", "STATE", "IN FLIGHT", "SINCE", "WHY"], rows)
 }
 
 fn describe_sources(status: &Upstreams) -> String {
-    let mut rows = vec![["UPSTREAM", "DISCOVERY", "TARGETS", "CONFIRMED", "ERROR"].map(String::from)];
+    let mut rows = Vec::new();
     for (id, found) in status.upstreams.iter().filter_map(|(id, upstream)| Some((id, upstream.discovery.as_ref()?))) {
         let age = found.age_seconds.map_or("never".into(), |age| format!("{age} s ago"));
         rows.push([
@@ -53,7 +50,8 @@ fn describe_sources(status: &Upstreams) -> String {
             found.error.clone().unwrap_or_default(),
         ]);
     }
-    if rows.len() > 1 { format!("\n{}", table(&rows)) } else { String::new() }
+    let heading = ["UPSTREAM", "DISCOVERY", "TARGETS", "CONFIRMED", "ERROR"];
+    if rows.is_empty() { String::new() } else { format!("\n{}", table(heading, rows)) }
 }
 
 pub async fn target(order: TargetOrder) -> Result<Exit> {

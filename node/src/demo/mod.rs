@@ -35,7 +35,9 @@ pub async fn run(options: Demo) -> Result<Exit> {
 }
 
 async fn invite(stage: &Stage) -> Result<()> {
-    let (covey, file, [a, b, c]) = (std::env::current_exe()?, stage.config_path(), &stage.nodes);
+    let covey = std::env::current_exe()?;
+    let file = stage.config_path();
+    let [a, b, c] = &stage.nodes;
     let (covey, file) = (covey.display(), file.display());
     say(format_args!(
         "

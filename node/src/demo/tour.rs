@@ -51,7 +51,8 @@ pub async fn lead(stage: &mut Stage) -> Result<()> {
         elected = election => elected?,
         never = tally.send_for_ever(&addresses) => match never {},
     };
-    let (sent, failed) = (tally.0.values().sum::<usize>(), tally.0.get(FAILED).copied().unwrap_or(0));
+    let sent = tally.0.values().sum::<usize>();
+    let failed = tally.0.get(FAILED).copied().unwrap_or(0);
     let successor = status.leader.as_deref().unwrap_or_default();
     say(format_args!(
         "   {successor} took over after {:.1} s. Of {sent} requests meanwhile, {failed} failed.\n",

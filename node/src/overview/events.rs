@@ -12,6 +12,7 @@ use tracing_subscriber::layer::Context;
 use crate::api::Event;
 
 const KEPT: usize = 50;
+const KEPT_OF_A_KIND: usize = 10;
 const MAX_CHARACTERS: usize = 400;
 
 /// Its clones share their lines.
@@ -27,7 +28,9 @@ impl Events {
 
 impl<S: Subscriber> Layer<S> for Events {
     fn on_event(&self, event: &tracing::Event<'_>, _: Context<'_, S>) {
-        let (level, place, mut text) = (event.metadata().level(), event.metadata().name(), String::new());
+        let level = event.metadata().level();
+        let place = event.metadata().name();
+        let mut text = String::new();
         if *level > Level::INFO {
             return;
         }
@@ -38,7 +41,7 @@ impl<S: Subscriber> Layer<S> for Events {
         let (time, level) = (jiff::Timestamp::now().to_string(), level.as_str().to_lowercase());
         let mut lines = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         // One kind of line, such as that for a failed request, must not push out all the others.
-        let alike = lines.iter().enumerate().filter(|(_, (other, _))| *other == place).nth(KEPT / 5 - 1);
+        let alike = lines.iter().enumerate().filter(|(_, (other, _))| *other == place).nth(KEPT_OF_A_KIND - 1);
         let surplus = alike.map_or(KEPT - 1, |(position, _)| position);
         lines.remove(surplus);
         lines.push_front((place, Event { time, level, text: format!("{text:.MAX_CHARACTERS$}") }));

@@ -65,10 +65,9 @@ impl Observer {
         let (mut total, mut by_route) = (Series::default(), BTreeMap::<String, Series>::new());
         for glance in nodes.values_mut() {
             traffic::add(&mut total, &glance.traffic);
-            glance
-                .routes
-                .drain(..)
-                .for_each(|route| traffic::add(by_route.entry(route.id).or_default(), &route.traffic));
+            for route in glance.routes.drain(..) {
+                traffic::add(by_route.entry(route.id).or_default(), &route.traffic);
+            }
         }
         let (config, _) = self.gateway.routing();
         let matching = Vec::from_iter(config.routes.iter().filter(|route| route.id.to_lowercase().contains(&filter)));

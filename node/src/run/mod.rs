@@ -4,6 +4,7 @@ mod config_file;
 mod last_good;
 mod logging;
 mod serving;
+mod signals;
 
 use std::sync::Arc;
 
@@ -15,7 +16,7 @@ use covey_raft::{Revision, Standing};
 use logging::Log;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use serving::Server;
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use signals::{Order, Signals};
 use tokio::task::JoinSet;
 
 use crate::admin::{self, discovery_metrics};
@@ -79,7 +80,9 @@ pub async fn run(options: Run) -> Result<Exit> {
             Order::Reload => {
                 gateway.reopen_access_log();
                 while tasks.try_join_next().is_some() {}
-                file.clone().into_iter().for_each(|file| drop(tasks.spawn(file.reload())));
+                if let Some(file) = file.clone() {
+                    tasks.spawn(file.reload());
+                }
             }
         }
     }
@@ -122,41 +125,4 @@ async fn withdraw_when_removed(cluster: Cluster, gateway: Arc<Gateway>) {
 fn stop_with_stdin() {
     let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
     std::process::exit(0);
-}
-
-struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
-    hangup: Signal,
-    user1: Signal,
-}
-
-enum Order {
-    Stop,
-    Reload,
-    ReopenLog,
-}
-
-impl Signals {
-    fn listen() -> Result<Self> {
-        Ok(Self {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
-            hangup: signal(SignalKind::hangup())?,
-            user1: signal(SignalKind::user_defined1())?,
-        })
-    }
-
-    async fn next(&mut self) -> Order {
-        tokio::select! {
-            _ = self.terminate.recv() => Order::Stop,
-            _ = self.interrupt.recv() => Order::Stop,
-            _ = self.hangup.recv() => Order::Reload,
-            _ = self.user1.recv() => Order::ReopenLog,
-        }
-    }
-
-    async fn stop(&mut self) {
-        while !matches!(self.next().await, Order::Stop) {}
-    }
 }

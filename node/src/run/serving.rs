@@ -94,7 +94,9 @@ impl Server {
     }
 
     async fn advance(&mut self, state: Arc<State>) {
-        let (revision, orders, was_stuck) = (state.revision, orders(&state), self.serving.stuck.take());
+        let revision = state.revision;
+        let orders = orders(&state);
+        let was_stuck = self.serving.stuck.take();
         let Err(error) = self.serve_state(state, orders.clone()).await else {
             return self.last_good.iter().for_each(LastGood::forget);
         };
