@@ -7,54 +7,16 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use clap::builder::TypedValueParser;
-use clap::{Args, ValueEnum};
 use serde::{Deserialize, Serialize};
 
 use crate::faults::Fault;
+use crate::settings::Settings;
 
 const FORMAT: u32 = 1;
 const FILE: &str = "history.json";
 
 /// Seconds since the run began.
 pub type Time = f64;
-
-#[derive(Args, Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Settings {
-    /// [default: all]
-    #[arg(long = "workload", value_delimiter = ',', default_values = ["config", "traffic", "sticky", "limits"], hide_default_value = true)]
-    pub workloads: Vec<Workload>,
-    /// [default: all]
-    #[arg(long, value_delimiter = ',')]
-    pub faults: Vec<Fault>,
-    /// Never inject two faults at once
-    #[arg(long)]
-    pub alone: bool,
-    #[arg(long, default_value = "3", value_parser = clap::builder::PossibleValuesParser::new(["3", "5"]).try_map(|count| count.parse::<usize>()))]
-    pub nodes: usize,
-    /// Decides the faults, their order and their length [default: a random one]
-    #[arg(long, default_value_t = rand::random_range(0..1_000_000), hide_default_value = true)]
-    pub seed: u64,
-    /// No fault begins after this many seconds
-    #[arg(long, value_name = "SECONDS", default_value_t = 300)]
-    pub time_limit: u32,
-    /// For a binary with the feature `planted-bugs`
-    #[arg(long, hide = true)]
-    pub bug: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum Workload {
-    /// Reads, writes and conditional writes of the config
-    Config,
-    /// Requests through every node
-    Traffic,
-    /// Clients with cookies, which change nodes at each request
-    Sticky,
-    /// More requests than a cap and a rate limit allow
-    Limits,
-}
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct History {
@@ -256,6 +218,12 @@ impl History {
     }
 }
 
+impl Outcome {
+    pub fn version(self) -> Option<Version> {
+        if let Self::Done(version) = self { Some(version) } else { None }
+    }
+}
+
 impl Span {
     pub fn overlaps(self, other: Self) -> bool {
         self.from <= other.to && other.from <= self.to
@@ -271,34 +239,6 @@ impl Span {
 }
 
 impl Survey {
-    /// What the members do not agree on yet. All must serve at least `revision`.
-    pub fn discord(&self, revision: u64) -> Option<String> {
-        let leader = self.views.iter().find(|view| self.members.contains(&view.node)).and_then(|view| view.leader);
-        self.members.iter().find_map(|&node| {
-            let why = match self.views.iter().find(|view| view.node == node) {
-                None => "does not answer".into(),
-                Some(view) if view.leader.is_none() || view.leader != leader => {
-                    format!("has the leader {:?}", view.leader)
-                }
-                Some(view) if view.voters != self.members || !view.learners.is_empty() => {
-                    format!("has the voters {:?} and the learners {:?}", view.voters, view.learners)
-                }
-                Some(view) if view.revision < revision => format!("serves revision {}, not {revision}", view.revision),
-                Some(view) if view.counted != self.members => format!("counts the reports of {:?}", view.counted),
-                Some(view) if view.unhealthy_targets > 0 => "holds a target to be unhealthy".into(),
-                Some(_) => return None,
-            };
-            Some(format!("n{node} {why}"))
-        })
-    }
-
-    /// The same, once the clients have stopped.
-    pub fn unrest(&self) -> Option<String> {
-        let busy = self.views.iter().find(|view| view.in_flight > 0);
-        let busy = busy.map(|view| format!("n{} counts {} requests in flight", view.node, view.in_flight));
-        busy.or_else(|| self.discord(self.newest_revision()))
-    }
-
     pub fn newest_revision(&self) -> u64 {
         self.views.iter().map(|view| view.revision).max().unwrap_or(0)
     }

@@ -10,6 +10,7 @@ mod lab;
 mod proof;
 mod report;
 mod run;
+mod settings;
 mod traffic;
 
 use std::path::{Path, PathBuf};
@@ -17,7 +18,8 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
-use history::{History, Settings};
+use history::History;
+use settings::Settings;
 
 /// Breaks a Covey cluster on purpose, and checks its promises.
 #[derive(Parser)]

@@ -70,7 +70,9 @@ fn chart(history: &History, calls: &[(Span, Mark)], [ok, expected, error]: [&str
             Layer::Backends => "backends",
             Layer::Clocks => "clocks",
         };
-        let (left, right, name) = (x(injection.span.from), x(injection.span.to), injection.fault);
+        let left = x(injection.span.from);
+        let right = x(injection.span.to);
+        let name = injection.fault;
         parts.push(format!(
             "<rect class={class} x={left:.1} width={:.1} height={bottom}><title>{name}</title></rect>",
             right - left
@@ -89,10 +91,9 @@ fn chart(history: &History, calls: &[(Span, Mark)], [ok, expected, error]: [&str
         calls.iter().map(|(span, mark)| (*mark, x(span.from) as u32, y(span.length()) as u32)).collect();
     let mut errors = vec![[0_u32; 2]; history.length as usize + 1];
     for (span, mark) in calls.iter().filter(|(_, mark)| *mark != Mark::Ok) {
-        errors
-            .get_mut(span.from as usize)
-            .into_iter()
-            .for_each(|counts| counts[usize::from(*mark == Mark::Error)] += 1);
+        if let Some(counts) = errors.get_mut(span.from as usize) {
+            counts[usize::from(*mark == Mark::Error)] += 1;
+        }
     }
     let most = errors.iter().flatten().copied().max().unwrap_or(0).max(1);
     for (mark, class) in [(Mark::Ok, "ok"), (Mark::Expected, "expected"), (Mark::Error, "error")] {

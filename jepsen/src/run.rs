@@ -12,8 +12,9 @@ use tokio::time::sleep;
 
 use crate::checks::recovery;
 use crate::faults::{self, Fault, Schedule};
-use crate::history::{History, Recorder, Settings};
+use crate::history::{History, Recorder};
 use crate::lab::Lab;
+use crate::settings::Settings;
 use crate::traffic::{self, Clients};
 
 /// Enough of calm for a limit's bound to be checked in it.
@@ -29,7 +30,8 @@ pub fn new_folder(parent: &Path, settings: &Settings) -> Result<PathBuf> {
 
 /// An error is the suite's own. Whatever goes wrong once the nodes run is in the history.
 pub async fn run(settings: Settings, covey: &Path, folder: &Path) -> Result<History> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     let recorder = Recorder::new(settings.clone());
     let lab = Arc::new(Lab::build(&settings, covey, folder, recorder.clone()).await?);
     println!("{} nodes, seed {}, for {} s", settings.nodes, settings.seed, settings.time_limit);
@@ -52,11 +54,12 @@ async fn experiment(lab: &Arc<Lab>, settings: &Settings) -> Result<()> {
     let start = async { lab.members().into_iter().for_each(|node| lab.start(node)) };
     match settings.has(Fault::Bootstrap) {
         true => {
-            _ = tokio::try_join!(faults::inject(lab, Fault::Bootstrap, schedule.dice()), async {
+            let start_when_cut = async {
                 lab.network.first_cut().await;
                 start.await;
                 Ok(())
-            })?
+            };
+            tokio::try_join!(faults::inject(lab, Fault::Bootstrap, schedule.dice()), start_when_cut)?;
         }
         false => start.await,
     }

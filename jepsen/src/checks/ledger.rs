@@ -1,13 +1,13 @@
 //! What the nodes' own histories say was committed, against what the writers were told.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
 use super::{Promise, Verdict};
 use crate::history::{Call, History, Operation, Outcome, Version};
 
 pub(super) struct Ledger {
     /// By revision, from the first node that showed it.
-    values: BTreeMap<u64, u64>,
+    values: HashMap<u64, u64>,
     revisions: HashMap<u64, u64>,
 }
 
@@ -15,11 +15,7 @@ impl Ledger {
     pub fn of(history: &History) -> Self {
         let versions = || history.commits.iter().rev().map(|commit| commit.version);
         Self {
-            values: versions()
-                .map(|version| (version.revision, version.value))
-                .collect::<HashMap<_, _>>()
-                .into_iter()
-                .collect(),
+            values: versions().map(|version| (version.revision, version.value)).collect(),
             revisions: versions().map(|version| (version.value, version.revision)).collect(),
         }
     }

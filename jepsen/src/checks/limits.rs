@@ -16,7 +16,9 @@ pub(super) fn within_limits(history: &History) -> Verdict {
     let calms = Vec::from_iter(history.calms.iter().filter_map(settled));
     // 0 in a calm, and 1 otherwise.
     let weather = |span: Span| usize::from(!calms.iter().any(|calm| calm.contains(span)));
-    let (mut breaches, mut fullest, mut fastest) = (history.crashes.clone(), [0; 2], 0.0_f64);
+    let mut breaches = history.crashes.clone();
+    let mut fullest = [0; 2];
+    let mut fastest = 0.0_f64;
 
     for &(at, count) in &history.occupancy {
         let weather = weather(Span { from: at, to: at });

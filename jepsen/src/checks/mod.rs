@@ -13,7 +13,8 @@ use std::fmt;
 
 use ledger::Ledger;
 
-use crate::history::{Call, History, Outcome, Route, Workload};
+use crate::history::{Call, History, Outcome, Route};
+use crate::settings::Workload;
 
 /// How many breaches of one promise are shown.
 pub const SHOWN: usize = 5;

@@ -40,3 +40,33 @@ pub(super) fn recovers(history: &History) -> Verdict {
 fn since(history: &History, from: Time) -> impl Iterator<Item = &Survey> {
     history.surveys[history.surveys.partition_point(|survey| survey.span.from < from)..].iter()
 }
+
+impl Survey {
+    /// What the members do not agree on yet. All must serve at least `revision`.
+    fn discord(&self, revision: u64) -> Option<String> {
+        let leader = self.views.iter().find(|view| self.members.contains(&view.node)).and_then(|view| view.leader);
+        self.members.iter().find_map(|&node| {
+            let why = match self.views.iter().find(|view| view.node == node) {
+                None => "does not answer".into(),
+                Some(view) if view.leader.is_none() || view.leader != leader => {
+                    format!("has the leader {:?}", view.leader)
+                }
+                Some(view) if view.voters != self.members || !view.learners.is_empty() => {
+                    format!("has the voters {:?} and the learners {:?}", view.voters, view.learners)
+                }
+                Some(view) if view.revision < revision => format!("serves revision {}, not {revision}", view.revision),
+                Some(view) if view.counted != self.members => format!("counts the reports of {:?}", view.counted),
+                Some(view) if view.unhealthy_targets > 0 => "holds a target to be unhealthy".into(),
+                Some(_) => return None,
+            };
+            Some(format!("n{node} {why}"))
+        })
+    }
+
+    /// The same, once the clients have stopped.
+    fn unrest(&self) -> Option<String> {
+        let busy = self.views.iter().find(|view| view.in_flight > 0);
+        let busy = busy.map(|view| format!("n{} counts {} requests in flight", view.node, view.in_flight));
+        busy.or_else(|| self.discord(self.newest_revision()))
+    }
+}

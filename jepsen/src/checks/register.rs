@@ -81,11 +81,7 @@ fn step(operation: &Operation, ledger: &Ledger) -> Option<porcupine_rs::Operatio
 
 /// The commonest way to fail, in words.
 fn stale_read(history: &History) -> Option<String> {
-    let done = || {
-        let revision =
-            |one: &Operation| if let Outcome::Done(version) = one.outcome { Some(version.revision) } else { None };
-        history.operations.iter().filter_map(move |one| Some((one, revision(one)?)))
-    };
+    let done = || history.operations.iter().filter_map(|one| Some((one, one.outcome.version()?.revision)));
     done().filter(|(one, _)| one.call == Call::Read).find_map(|(read, seen)| {
         let (earlier, known) = done().find(|(earlier, known)| earlier.span.to < read.span.from && *known > seen)?;
         let (node, at, other) = (read.node, read.span.from, earlier.node);

@@ -129,7 +129,8 @@ fn a_response_is_from_one_committed_revision_and_only_a_wiped_node_goes_back() {
 
 #[test]
 fn only_an_outage_excuses_a_failure_and_only_a_broken_backend_a_move() {
-    let (fail, stray) = (|h: &mut History| answer(h, 0).status = 502, |h: &mut History| answer(h, 1).backend = Some(1));
+    let fail = |h: &mut History| answer(h, 0).status = 502;
+    let stray = |h: &mut History| answer(h, 1).backend = Some(1);
     assert_eq!((broken(fail), broken(stray)), (vec![Promise::Available], vec![Promise::Sticky]));
     let excused = |h: &mut History| {
         let _ = (fail(h), stray(h));

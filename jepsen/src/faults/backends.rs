@@ -35,7 +35,6 @@ pub(super) async fn inject(mut trial: Trial<'_>, fault: Fault) -> Result<(Span, 
             let node = trial.victims()[0];
             let rules = [Rule {
                 node,
-                hook: "input",
                 packets: format!("ip saddr {} tcp sport {}", address(position).ip(), address(position).port()),
             }];
             lab.network.cut(TABLE, &rules).await?;

@@ -117,7 +117,7 @@ impl Shape {
             let unheard = all.clone().filter(|&other| other != node && (self.is_deaf)(place(node), place(other)));
             let unheard = Vec::from_iter(unheard.map(|other| address(other).to_string())).join(", ");
             let packets = format!("ip saddr {{ {unheard} }} {}", self.only);
-            (!unheard.is_empty()).then_some(Rule { node, hook: "input", packets })
+            (!unheard.is_empty()).then_some(Rule { node, packets })
         };
         all.clone().filter_map(rule).collect()
     }

@@ -15,8 +15,9 @@ use rand::{Rng, SeedableRng};
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
-use crate::history::{Effect, Injection, Settings, Span, Workload};
+use crate::history::{Effect, Injection, Span};
 use crate::lab::Lab;
+use crate::settings::{Settings, Workload};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -93,7 +94,7 @@ impl Fault {
     }
 
     /// Without this workload, it would have no effect.
-    fn needs(self) -> Option<Workload> {
+    pub fn needs(self) -> Option<Workload> {
         match self {
             Self::SnapshotCatchUp => Some(Workload::Config),
             _ => (self.layer() == Layer::Backends).then_some(Workload::Traffic),
@@ -104,15 +105,6 @@ impl Fault {
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.to_possible_value().ok_or(fmt::Error)?.get_name())
-    }
-}
-
-impl Settings {
-    pub fn has(&self, fault: Fault) -> bool {
-        match self.faults.is_empty() {
-            true => fault.needs().is_none_or(|workload| self.workloads.contains(&workload)),
-            false => self.faults.contains(&fault),
-        }
     }
 }
 

@@ -38,15 +38,16 @@ impl Breakable {
 
     /// It answers with its position, and with what the config told it.
     pub async fn listen(&self) {
-        let (position, hangs, hung) = (self.position, self.hangs.clone(), self.hung_requests.clone());
+        let position = self.position;
+        let hangs = self.hangs.clone();
+        let hung = self.hung_requests.clone();
         let answer = move |request: Request<_>| {
-            let (hangs, mut response) = (hangs.load(SeqCst), Response::new(full(position.to_string())));
+            let hangs = hangs.load(SeqCst);
+            let mut response = Response::new(full(position.to_string()));
             hung.fetch_add(hangs.into(), SeqCst);
-            request
-                .headers()
-                .get("x-told")
-                .into_iter()
-                .for_each(|told| _ = response.headers_mut().insert("x-told", told.clone()));
+            if let Some(told) = request.headers().get("x-told") {
+                response.headers_mut().insert("x-told", told.clone());
+            }
             async move { if hangs { std::future::pending().await } else { response } }
         };
         let server = Backend::streaming_at(address(position), answer).await;

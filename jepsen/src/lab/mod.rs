@@ -3,6 +3,7 @@
 //! There is one node more than the cluster has members, so that one can be swapped for another.
 
 pub mod backends;
+mod calls;
 pub mod network;
 pub mod sandbox;
 
@@ -14,13 +15,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use backends::{BACKENDS, Breakable};
-use covey_testkit::{Backend, Client, Covey, Process, Reply, full, request};
+pub use calls::Silence;
+use covey_testkit::{Backend, Covey, Process};
 use network::Network;
 use nix::sys::signal::Signal;
 use tokio::time::{sleep, timeout};
 
 use crate::faults::Fault;
-use crate::history::{Outage, Recorder, Settings, Span};
+use crate::history::{Outage, Recorder, Span};
+use crate::settings::Settings;
 
 const HTTP_PORT: u16 = 8080;
 const ADMIN_PORT: u16 = 9090;
@@ -45,30 +48,12 @@ pub struct Lab {
     members: Mutex<Vec<usize>>,
 }
 
-/// Why a call brought no answer.
-#[derive(Debug)]
-pub enum Silence {
-    NotSent,
-    Lost(String),
-}
-
 impl Lab {
     pub async fn build(settings: &Settings, covey: &Path, folder: &Path, recorder: Recorder) -> Result<Self> {
-        let (count, mut environment) =
-            (settings.nodes + 1, Vec::from_iter(settings.bug.clone().map(|bug| ("COVEY_PLANTED_BUG", bug))));
+        let count = settings.nodes + 1;
+        let mut environment = Vec::from_iter(settings.bug.clone().map(|bug| ("COVEY_PLANTED_BUG", bug)));
         if settings.has(Fault::ClockStep) {
-            let library =
-                shell("ls /usr/lib/*/faketime/libfaketimeMT.so.1 /usr/lib*/faketime/libfaketimeMT.so.1 | head -n 1")
-                    .await?;
-            ensure!(!library.is_empty(), "clock steps need libfaketime; `make jepsen` installs it");
-            let only_the_wall_clock =
-                [("FAKETIME_DONT_FAKE_MONOTONIC", "1"), ("FAKETIME_NO_CACHE", "1"), ("NO_FAKE_STAT", "1")];
-            environment.extend(
-                [("LD_PRELOAD", library.trim()), ("FAKETIME_TIMESTAMP_FILE", "clock")]
-                    .into_iter()
-                    .chain(only_the_wall_clock)
-                    .map(|(name, value)| (name, value.into())),
-            );
+            environment.extend(settable_clock().await?);
         }
         let lab = Self {
             network: Network::build(count).await?,
@@ -83,7 +68,8 @@ impl Lab {
         };
         for node in lab.nodes() {
             let home = lab.home(node).display().to_string();
-            shell(&format!("mkdir -p {home}/data && mount -t tmpfs -o size=32m none {home}/data && umask 077 && echo {SECRET} >{home}/secret")).await?;
+            shell(&format!("mkdir -p {home}/data && mount -t tmpfs -o size=32m none {home}/data")).await?;
+            shell(&format!("umask 077 && echo {SECRET} >{home}/secret")).await?;
             lab.set_clock(node, 0)?;
             lab.begin_outage(node, true);
         }
@@ -185,29 +171,6 @@ impl Lab {
         }
     }
 
-    /// `line` is a method and a path.
-    pub async fn admin(
-        &self,
-        node: usize,
-        line: &str,
-        headers: &[(&str, &str)],
-        body: &str,
-        patience: Duration,
-    ) -> Result<Reply, Silence> {
-        let bearer = format!("Bearer {SECRET}");
-        call(node, ADMIN_PORT, line, &[headers, &[("authorization", &bearer)]].concat(), body, patience).await
-    }
-
-    pub async fn get(
-        &self,
-        node: usize,
-        path: &str,
-        headers: &[(&str, &str)],
-        patience: Duration,
-    ) -> Result<Reply, Silence> {
-        call(node, HTTP_PORT, &format!("GET {path}"), headers, "", patience).await
-    }
-
     pub async fn until<T>(&self, what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> Result<T> {
         let poll = async {
             loop {
@@ -231,19 +194,19 @@ impl Lab {
     }
 }
 
-async fn call(
-    node: usize,
-    port: u16,
-    line: &str,
-    headers: &[(&str, &str)],
-    body: &str,
-    patience: Duration,
-) -> Result<Reply, Silence> {
-    let connected = timeout(patience, Client::try_h1((network::address(node), port).into())).await;
-    let mut client = connected.ok().flatten().ok_or(Silence::NotSent)?;
-    let exchange = async { Reply::read(client.send(request(line, headers, full(body.to_owned()))).await.await?).await };
-    let reply = timeout(patience, exchange).await.map_err(|late| Silence::Lost(late.to_string()))?;
-    reply.map_err(|error| Silence::Lost(error.to_string()))
+/// The variables under which a node's wall clock, and no other, follows the file `clock` in its home.
+async fn settable_clock() -> Result<[(&'static str, String); 5]> {
+    let library = shell("ls /usr/lib/*/faketime/libfaketimeMT.so.1 /usr/lib*/faketime/libfaketimeMT.so.1 | head -n 1");
+    let library = library.await?;
+    ensure!(!library.is_empty(), "clock steps need libfaketime; `make jepsen` installs it");
+    let variables = [
+        ("LD_PRELOAD", library.trim()),
+        ("FAKETIME_TIMESTAMP_FILE", "clock"),
+        ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
+        ("FAKETIME_NO_CACHE", "1"),
+        ("NO_FAKE_STAT", "1"),
+    ];
+    Ok(variables.map(|(name, value)| (name, value.into())))
 }
 
 /// Gives what the script printed.

@@ -14,11 +14,9 @@ pub struct Network {
     cut: Notify,
 }
 
-/// The packets that one node is to drop.
+/// The packets that one node is to drop as they come in.
 pub struct Rule {
     pub node: usize,
-    /// `input` or `output`.
-    pub hook: &'static str,
     pub packets: String,
 }
 
@@ -52,8 +50,8 @@ impl Network {
 
     /// Each `table` is healed by itself, so that faults can overlap.
     pub async fn cut(&self, table: &str, rules: &[Rule]) -> Result<()> {
-        for Rule { node, hook, packets } in rules {
-            let chain = format!("chain c {{ type filter hook {hook} priority 0; {packets} counter drop; }}");
+        for Rule { node, packets } in rules {
+            let chain = format!("chain c {{ type filter hook input priority 0; {packets} counter drop; }}");
             shell(&format!("echo 'table ip {table} {{ {chain}; }}' | {} nft -f -", on_node(*node).join(" "))).await?;
         }
         self.cut.notify_one();

@@ -37,7 +37,8 @@ pub(super) async fn keep_writing(desk: Desk, node: usize) {
 }
 
 async fn read(lab: &Lab, node: usize) -> Option<Version> {
-    let (from, reply) = (lab.recorder.now(), lab.admin(node, "GET /admin/config", &[], "", PATIENCE).await);
+    let from = lab.recorder.now();
+    let reply = lab.admin(node, "GET /admin/config", &[], "", PATIENCE).await;
     let value = |reply: &Reply| reply.text().split_once("X-Told \"")?.1.split('"').next()?.parse().ok();
     let outcome = outcome(&reply, |reply| value(reply).unwrap_or(0));
     record(lab, Operation { node, span: lab.recorder.since(from), call: Call::Read, outcome })
@@ -46,8 +47,10 @@ async fn read(lab: &Lab, node: usize) -> Option<Version> {
 /// It gives its value as its author too, by which the observers know it in a node's history.
 pub async fn write(lab: &Lab, node: usize, if_revision: Option<u64>) -> Option<Version> {
     let value = LAST_VALUE.fetch_add(1, Relaxed) + 1;
-    let (author, condition) = (value.to_string(), if_revision.map_or("*".into(), |revision| format!("\"{revision}\"")));
-    let (from, headers) = (lab.recorder.now(), [("x-covey-user", &*author), ("if-match", &condition)]);
+    let author = value.to_string();
+    let condition = if_revision.map_or("*".into(), |revision| format!("\"{revision}\""));
+    let from = lab.recorder.now();
+    let headers = [("x-covey-user", &*author), ("if-match", &condition)];
     let reply = lab.admin(node, "PUT /admin/config", &headers, &text(value), PATIENCE).await;
     let outcome = match outcome(&reply, |_| value) {
         // It lost to other writers for too long.
@@ -72,7 +75,7 @@ fn outcome(reply: &Result<Reply, Silence>, value: impl Fn(&Reply) -> u64) -> Out
 
 fn record(lab: &Lab, operation: Operation) -> Option<Version> {
     lab.recorder.history().operations.push(operation);
-    if let Outcome::Done(version) = operation.outcome { Some(version) } else { None }
+    operation.outcome.version()
 }
 
 fn text(value: u64) -> String {

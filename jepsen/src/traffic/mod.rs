@@ -15,8 +15,9 @@ use rand::seq::IndexedRandom;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use crate::history::Workload;
+use crate::history::Route;
 use crate::lab::Lab;
+use crate::settings::Workload;
 
 /// The limits in the config, for the whole cluster.
 pub const CAP: usize = 20;
@@ -52,8 +53,8 @@ impl Clients {
                 Workload::Traffic => lab.nodes().for_each(|node| _ = tasks.spawn(requests::plain(desk(), node))),
                 Workload::Sticky => (0..6).for_each(|_| _ = tasks.spawn(requests::sticky(desk()))),
                 Workload::Limits => {
-                    tasks.spawn(requests::flood(desk(), crate::history::Route::Capped, 150.0));
-                    tasks.spawn(requests::flood(desk(), crate::history::Route::Limited, 3.0 * RATE));
+                    tasks.spawn(requests::flood(desk(), Route::Capped, 150.0));
+                    tasks.spawn(requests::flood(desk(), Route::Limited, 3.0 * RATE));
                 }
             }
         }

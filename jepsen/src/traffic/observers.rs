@@ -42,17 +42,15 @@ async fn survey(lab: &Lab) {
 }
 
 async fn view(lab: &Lab, node: usize) -> Option<View> {
-    let (cluster, upstreams) = (ask(lab, node, "/admin/cluster").await?, ask(lab, node, "/admin/upstreams").await?);
+    let cluster = ask(lab, node, "/admin/cluster").await?;
+    let upstreams = ask(lab, node, "/admin/upstreams").await?;
     let (nodes, own_name) = (cluster["nodes"].as_array()?, format!("n{node}"));
     let with_role =
         |roles: &[&str]| positions(nodes.iter().filter(|one| roles.iter().any(|role| one["role"] == *role)));
-    let targets = || {
-        upstreams["upstreams"]
-            .as_object()
-            .into_iter()
-            .flat_map(|all| all.values())
-            .flat_map(|one| one["targets"].as_array().into_iter().flatten())
-    };
+    let upstreams = upstreams["upstreams"].as_object()?;
+    let targets = || upstreams.values().flat_map(|upstream| items(&upstream["targets"]));
+    // Only a request changes a node's mind, and only this upstream is sure to get any.
+    let plain = upstreams.get("plain").into_iter().flat_map(|upstream| items(&upstream["targets"]));
     Some(View {
         node,
         cluster: cluster["cluster_id"].as_str().map(String::from),
@@ -64,14 +62,8 @@ async fn view(lab: &Lab, node: usize) -> Option<View> {
             .filter(|one| one["name"] == *own_name)
             .find_map(|one| one["revision"].as_u64())
             .unwrap_or(0),
-        counted: positions(targets().take(1).flat_map(|target| target["nodes"].as_array().into_iter().flatten())),
-        // Only a request changes its mind, and only this upstream is sure to get any.
-        unhealthy_targets: upstreams["upstreams"]["plain"]["targets"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter(|target| target["healthy"] != true)
-            .count(),
+        counted: positions(targets().take(1).flat_map(|target| items(&target["nodes"]))),
+        unhealthy_targets: plain.filter(|target| target["healthy"] != true).count(),
         in_flight: targets().filter_map(|target| target["connections"].as_u64()).sum(),
     })
 }
@@ -87,8 +79,7 @@ pub async fn read_histories(lab: &Lab) {
                 value: past["author"].as_str()?.split(' ').next()?.parse().ok()?,
             })
         };
-        let versions =
-            answer.iter().flat_map(|answer| answer["revisions"].as_array().into_iter().flatten()).filter_map(version);
+        let versions = answer.iter().flat_map(|answer| items(&answer["revisions"])).filter_map(version);
         commits.extend(
             versions.filter(|&version| !known.contains(&(node, version))).map(|version| Commit { node, version }),
         );
@@ -97,6 +88,10 @@ pub async fn read_histories(lab: &Lab) {
 
 async fn ask(lab: &Lab, node: usize, path: &str) -> Option<Value> {
     serde_json::from_slice(&lab.admin(node, &format!("GET {path}"), &[], "", PATIENCE).await.ok()?.body).ok()
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
 }
 
 fn position(name: &Value) -> Option<usize> {

@@ -30,8 +30,8 @@ pub(super) async fn sticky(desk: Desk) {
             (cookie, backend) = (String::new(), None);
         }
         let reply = send(&desk.lab, desk.any_member(), Route::Sticky(backend), &cookie).await;
-        if let Some((new, reply)) = reply.and_then(|reply| Some((reply.header("set-cookie")?, reply))) {
-            (cookie, backend) = (new.split(';').next().unwrap_or_default().into(), answer(&reply).backend);
+        if let Some((new, reply)) = reply.and_then(|reply| Some((reply.cookie()?, reply))) {
+            (cookie, backend) = (new, answer(&reply).backend);
         }
     }
 }
@@ -56,7 +56,8 @@ async fn send(lab: &Lab, node: usize, path: Route, cookie: &str) -> Option<Reply
         Route::Capped => "/capped",
         Route::Limited => "/limited",
     };
-    let (from, reply) = (lab.recorder.now(), lab.get(node, target, &[("cookie", cookie)], PATIENCE).await);
+    let from = lab.recorder.now();
+    let reply = lab.get(node, target, &[("cookie", cookie)], PATIENCE).await;
     let answer = reply.as_ref().map(answer).map_err(|silence| match silence {
         Silence::NotSent => "no connection".into(),
         Silence::Lost(why) => why.clone(),
