@@ -59,7 +59,9 @@ async fn each_token_allows_what_it_should_and_may_change_while_the_node_runs() {
 #[tokio::test]
 async fn beyond_loopback_it_takes_a_token_and_it_can_speak_tls() {
     let (authority, mut node) = (Authority::generate(), Node::new(COVEY, "solo"));
-    let (identity, token, port) = (authority.issue("127.0.0.1"), node.write("token", FULL), node.admin.port());
+    let identity = authority.issue("127.0.0.1");
+    let token = node.write("token", FULL);
+    let port = node.admin.port();
     let refused = COVEY
         .run(&["run", "--data-dir", node.path("data").to_str().unwrap(), "--admin-addr", &format!("0.0.0.0:{port}")])
         .await;
@@ -94,8 +96,9 @@ async fn bodies_and_headers_have_limits() {
 
 #[tokio::test]
 async fn garbage_oversized_and_replayed_packets_are_counted_and_dropped() {
-    let (tap, backend, mut cluster) =
-        (UdpSocket::bind("127.0.0.1:0").await.unwrap(), Backend::named("app").await, Cluster::prepare(COVEY, 3).await);
+    let tap = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let backend = Backend::named("app").await;
+    let mut cluster = Cluster::prepare(COVEY, 3).await;
     cluster.set_flag(0, "--join", &format!("{},{}", cluster.addresses[1], tap.local_addr().unwrap()));
     cluster.nodes.iter_mut().for_each(Node::start);
     cluster.nodes[cluster.leader().await].apply(&PLAIN.config(&[backend.address])).await;
@@ -157,17 +160,16 @@ async fn the_cookie_key_rotates_and_a_client_keeps_its_backend() {
     let config = Setup { upstream: "load-balancing sticky", ..PLAIN }
         .config(&backends.each_ref().map(|backend| backend.address));
     let cluster = Cluster::serving(COVEY, &config).await;
-    let cookie_of = |reply: &covey_testkit::Reply| Some(reply.header("set-cookie")?.split(';').next()?.to_owned());
     let first = get(cluster.nodes[0].http, "/").await;
-    let (oldest, mut cookie) = (cookie_of(&first).unwrap(), cookie_of(&first).unwrap());
+    let (oldest, mut cookie) = (first.cookie().unwrap(), first.cookie().unwrap());
     for _ in 0..2 {
-        let (mut rotating, before) =
-            (std::pin::pin!(done(&cluster.nodes[1], &["key", "rotate", "cookie"])), cookie.clone());
+        let mut rotating = std::pin::pin!(done(&cluster.nodes[1], &["key", "rotate", "cookie"]));
+        let before = cookie.clone();
         let mut turns_left = usize::MAX;
         for node in cluster.nodes.iter().cycle() {
             let reply = Client::h1(node.http).await.get_with("/", &[("cookie", &cookie)]).await;
             assert_eq!(reply.text(), first.text());
-            cookie = cookie_of(&reply).unwrap_or(cookie);
+            cookie = reply.cookie().unwrap_or(cookie);
             turns_left =
                 if turns_left > 6 && futures_util::poll!(&mut rotating).is_ready() { 6 } else { turns_left - 1 };
             if turns_left == 0 {

@@ -143,7 +143,9 @@ async fn an_agent_gets_its_config_as_json_and_may_refuse_it() {
 
 #[tokio::test]
 async fn the_first_refusal_in_the_routes_order_wins_even_over_a_failure() {
-    let (a, b, backend) = (SdkAgent::start("a", false).await, SdkAgent::start("b", true).await, echo().await);
+    let a = SdkAgent::start("a", false).await;
+    let b = SdkAgent::start("b", true).await;
+    let backend = echo().await;
     let filters = "filters { filter a { type agent; agent a }; filter name { type headers; set { X-User alice } } }";
     let top = format!("{}{}{filters}", a.kdl("timeout-ms 20000"), b.kdl("timeout-ms 20000"));
     let node = guarded(&top, "filters a; agents b", &backend).await;
@@ -171,7 +173,8 @@ async fn requests_with_one_trace_id_each_get_their_own_verdict_and_a_late_one_go
         let (agent, backend) = (SdkAgent::start("a", is_grpc).await, echo().await);
         let node = guarded(&agent.kdl(&format!("{ALL_EVENTS}; max-concurrent-calls 3")), "agents a", &backend).await;
         let one = async |number: usize| {
-            let (order, delay) = (["", "block-response", "deny"][number % 3], (number % 7).to_string());
+            let order = ["", "block-response", "deny"][number % 3];
+            let delay = (number % 7).to_string();
             post(&node, &[("x-request-id", "same"), ("a", order), ("a-delay", &delay)], "body").await.status
         };
         assert_eq!(join_all((0..60).map(one)).await, [200, 451, 403].repeat(20));
@@ -346,7 +349,9 @@ async fn nonsense_from_an_agent_fails_one_request_and_leaves_nothing_behind() {
 
 #[tokio::test]
 async fn grpc_goes_over_tls_and_finds_the_service_under_its_old_name() {
-    let (agent, authority, backend) = (SdkAgent::start("a", true).await, Authority::generate(), echo().await);
+    let agent = SdkAgent::start("a", true).await;
+    let authority = Authority::generate();
+    let backend = echo().await;
     // Another node stands in front of the agent: it ends TLS, and knows only the old name.
     let unimplemented =
         Backend::streaming(async |_| Response::builder().header("grpc-status", "12").body(full("")).unwrap()).await;

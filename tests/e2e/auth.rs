@@ -1,4 +1,4 @@
-//! API keys and JWTs. The tokens are signed by OpenSSL and ring, not by the crate that checks them.
+//! API keys and JWTs. The tokens are signed by aws-lc, with keys from OpenSSL, not by the crate that checks them.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -91,13 +91,13 @@ async fn an_api_key_names_its_consumer_and_nothing_else_does() {
 
 #[tokio::test]
 async fn a_jwt_is_checked_with_the_algorithm_of_its_key_and_of_no_other() {
-    let (backend, node, random) = (Backend::named("app").await, Node::new(COVEY, "solo"), SystemRandom::new());
+    let backend = Backend::named("app").await;
+    let node = Node::new(COVEY, "solo");
+    let random = SystemRandom::new();
     let (rsa, rsa_public) = key_pair(&node, "RSA", "rsa_keygen_bits:2048").await;
     let (ec, ec_public) = key_pair(&node, "EC", "ec_paramgen_curve:P-256").await;
-    let (rsa, ec) = (
-        RsaKeyPair::from_pkcs8(&rsa).unwrap(),
-        EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, &ec).unwrap(),
-    );
+    let rsa = RsaKeyPair::from_pkcs8(&rsa).unwrap();
+    let ec = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, &ec).unwrap();
     let rs256 = |text: &[u8]| {
         let mut signature = vec![0; 256];
         rsa.sign(&RSA_PKCS1_SHA256, &random, text, &mut signature).unwrap();
@@ -172,7 +172,8 @@ async fn a_jwts_claims_are_required_and_forwarded_as_configured() {
 
 #[tokio::test]
 async fn secrets_are_never_shown_and_a_shown_config_can_be_edited_and_applied_through_any_node() {
-    let (backend, encoded) = (Backend::named("app").await, STANDARD.encode("another secret of thirty-two bytes"));
+    let backend = Backend::named("app").await;
+    let encoded = STANDARD.encode("another secret of thirty-two bytes");
     let top = format!(
         r#"filters {{
             filter keys {{ type key-auth; consumer alice {{ api-key "first-key" 1234567 }}; consumer bob api-key="second-key" }}

@@ -24,7 +24,8 @@ async fn a_config_applied_through_a_follower_is_served_by_all_when_apply_returns
     let backends = [Backend::named("old").await, Backend::named("new").await];
     let cluster = Cluster::serving(COVEY, &PLAIN.config(&[backends[0].address])).await;
     let leader = cluster.leader().await;
-    let (follower, config) = (&cluster.nodes[(leader + 1) % 3], PLAIN.config(&[backends[1].address]));
+    let follower = &cluster.nodes[(leader + 1) % 3];
+    let config = PLAIN.config(&[backends[1].address]);
 
     let output = follower.try_apply(&config).await;
     assert_eq!((output.code, &*output.stdout), (0, "applied as revision 2, served by n0, n1, n2\n"));

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use base64::Engine;
-use covey_testkit::{Authority, Backend, Browser, Client, Cluster, Node, Relay, eventually, free_address};
+use covey_testkit::{Authority, Backend, Browser, Client, Cluster, Node, eventually, free_address};
 use serde_json::json;
 use tokio::task::JoinSet;
 
@@ -37,14 +37,13 @@ async fn visit(node: SocketAddr) {
 #[tokio::test]
 async fn it_says_where_the_trouble_is_as_a_backend_and_then_nodes_are_killed() {
     // The second node lacks the authority of one backend, so it alone cannot connect to that one.
-    let (authorities, mut cluster) = ([Authority::generate(), Authority::generate()], Cluster::prepare(COVEY, 3).await);
+    let authorities = [Authority::generate(), Authority::generate()];
+    let mut cluster = Cluster::prepare(COVEY, 3).await;
     let secure = async |authority: &Authority| {
         Backend::named("billing").await.with_tls(authority.issue("127.0.0.1").server(&[]))
     };
-    let (web, billing) = (
-        [Backend::named("a").await, Backend::named("b").await],
-        [secure(&authorities[0]).await, secure(&authorities[1]).await],
-    );
+    let web = [Backend::named("a").await, Backend::named("b").await];
+    let billing = [secure(&authorities[0]).await, secure(&authorities[1]).await];
     let pem = |authorities: &[Authority]| {
         authorities.iter().flat_map(|one| std::fs::read(&one.cert).unwrap()).collect::<Vec<_>>()
     };
@@ -179,13 +178,7 @@ async fn it_asks_for_the_token_keeps_names_as_text_and_stays_small_with_ten_thou
 #[tokio::test]
 async fn a_node_whose_gossip_is_cut_shows_as_such() {
     let mut cluster = Cluster::prepare(COVEY, 3).await;
-    let relays = futures_util::future::join_all(cluster.addresses.iter().map(|address| Relay::to(*address))).await;
-    let seeds = Vec::from_iter(relays.iter().map(|relay| relay.address.to_string())).join(",");
-    for (index, relay) in relays.iter().enumerate() {
-        cluster.set_flag(index, "--join", &seeds);
-        cluster.nodes[index].arguments.push(format!("--advertise={}", relay.address));
-        cluster.nodes[index].start();
-    }
+    let relays = cluster.start_behind_relays().await;
     cluster.leader().await;
     relays.iter().for_each(|relay| relay.cut_gossip(true));
     let is_shown = async || {

@@ -67,7 +67,9 @@ async fn the_kubernetes_objects_fit_their_types_and_a_node_starts_with_the_pods_
     assert_eq!(understood::<Service>(peers).spec.unwrap().publish_not_ready_addresses, Some(true));
     let container = understood::<StatefulSet>(set).spec.unwrap().template.spec.unwrap().containers.remove(0);
 
-    let (folder, cluster, admin) = (tempfile::tempdir().unwrap(), free_address(), free_address());
+    let folder = tempfile::tempdir().unwrap();
+    let cluster = free_address();
+    let admin = free_address();
     for secret in ["key", "token", "read-token"] {
         fs::write(folder.path().join(secret), COVEY.run(&["keygen"]).await.stdout).unwrap();
     }

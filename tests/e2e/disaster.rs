@@ -39,7 +39,8 @@ async fn a_snapshot_is_saved_without_a_leader_and_fills_a_new_cluster_with_secre
     let first = get(old.nodes[0].http, "/?apikey=hush").await;
     old.nodes[1..].iter_mut().for_each(Node::kill);
     let path = old.nodes[0].path("backup");
-    let (file, saved) = (path.to_str().unwrap(), old.nodes[0].cli(&["snapshot", "save", path.to_str().unwrap()]).await);
+    let file = path.to_str().unwrap();
+    let saved = old.nodes[0].cli(&["snapshot", "save", path.to_str().unwrap()]).await;
     assert!(
         saved.code == 0 && saved.stdout.contains("verified revision 1") && saved.stderr.contains("has no leader"),
         "{saved:?}"
@@ -64,11 +65,8 @@ async fn a_snapshot_is_saved_without_a_leader_and_fills_a_new_cluster_with_secre
         );
     }
     assert_contains(&done(node, &["snapshot", "restore", file]).await, &["revision 1, served by n0, n1, n2"]);
-    let cookie = first.header("set-cookie").unwrap();
-    let again = Client::h1(new.nodes[2].http)
-        .await
-        .get_with("/?apikey=hush", &[("cookie", cookie.split(';').next().unwrap())])
-        .await;
+    let cookie = first.cookie().unwrap();
+    let again = Client::h1(new.nodes[2].http).await.get_with("/?apikey=hush", &[("cookie", &cookie)]).await;
     assert_eq!((again.outcome(), again.header("set-cookie")), (first.outcome(), None));
 
     node.apply(&PLAIN.config(&[backends[0].address])).await;
@@ -219,8 +217,8 @@ async fn a_leader_with_a_full_disk_leaves_writes_to_the_others_and_catches_up_la
     cluster.nodes.iter_mut().for_each(Node::start);
     cluster.nodes[cluster.leader().await].apply(&PLAIN.config(&[backend.address])).await;
     done(&cluster.nodes[1], &["leader", "transfer", "n0"]).await;
-    let (traffic, filler) =
-        (Traffic::start(cluster.nodes.iter().map(|node| node.http), |_| true).await, fill_disk(&mut cluster.nodes[0]));
+    let traffic = Traffic::start(cluster.nodes.iter().map(|node| node.http), |_| true).await;
+    let filler = fill_disk(&mut cluster.nodes[0]);
     let large = format!("system {{\n// {}\n}}", "x".repeat(2 << 20));
     let applied = cluster.nodes[1].try_apply(&Setup { top: &large, ..PLAIN }.config(&[backend.address])).await;
     assert_contains(&applied.stdout, &["applied as revision 2, served by n1, n2"]);

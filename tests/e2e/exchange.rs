@@ -248,7 +248,8 @@ async fn a_client_that_leaves_cancels_the_request_and_frees_its_place() {
         node.logs(r#""status":499"#).await;
 
         let mut client = Client::plain(node.http, pairing.client_h2).await;
-        let (response, (download, body)) = (client.send(request("GET /during", &[], full(""))).await, channel());
+        let response = client.send(request("GET /during", &[], full(""))).await;
+        let (download, body) = channel();
         puppet.request().await.1.send(Response::new(body)).unwrap();
         drop((response.await.unwrap(), client));
         let refused = async {
@@ -269,7 +270,8 @@ async fn a_body_that_is_cut_short_never_looks_complete() {
         let (node, _) = pairing.start(&backend).await;
         for length in [&[][..], &[("content-length", "100")]] {
             let mut client = Client::plain(node.http, pairing.client_h2).await;
-            let (response, (download, body)) = (client.send(request("GET /", &[], full(""))).await, channel());
+            let response = client.send(request("GET /", &[], full(""))).await;
+            let (download, body) = channel();
             let head = length.iter().fold(Response::builder(), |head, (name, value)| head.header(*name, *value));
             puppet.request().await.1.send(head.body(body).unwrap()).unwrap();
             download.data("half").await;
@@ -278,7 +280,8 @@ async fn a_body_that_is_cut_short_never_looks_complete() {
             download.fail().await;
             assert!(Reply::read(response).await.is_err());
 
-            let (mut client, (upload, body)) = (Client::plain(node.http, pairing.client_h2).await, channel());
+            let mut client = Client::plain(node.http, pairing.client_h2).await;
+            let (upload, body) = channel();
             let _response = client.send(request("POST /", length, body)).await;
             upload.data("half").await;
             let (mut received, _answer) = puppet.request().await;

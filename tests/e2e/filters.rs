@@ -11,15 +11,14 @@ async fn headers_are_edited_in_the_phase_that_is_named() {
     let backend =
         Backend::answering(|_| Response::builder().header("a", "1").header("c", "1").body(full("")).unwrap()).await;
     let edits = r#"rename { A B }; remove C; replace { B "2"; D "2" }; set-if-absent { B "3"; E "3" }; add { E "4" }; set { F "5" }"#;
-    let (edited, untouched) = (json!([null, "2", null, null, "3 | 4", "5"]), json!(["1", null, "1", null, null, null]));
+    let edited = json!([null, "2", null, null, "3 | 4", "5"]);
+    let untouched = json!(["1", null, "1", null, null, null]);
     for (phase, expected) in
         [("", [&edited, &untouched]), ("phase response", [&untouched, &edited]), ("phase both", [&edited, &edited])]
     {
         let node = serve(&filtered(&format!("type headers; {edits}; {phase}"), "", &backend)).await;
-        let (reply, names) = (
-            Client::h1(node.http).await.get_with("/", &[("a", "1"), ("c", "1")]).await,
-            ["a", "b", "c", "d", "e", "f"],
-        );
+        let reply = Client::h1(node.http).await.get_with("/", &[("a", "1"), ("c", "1")]).await;
+        let names = ["a", "b", "c", "d", "e", "f"];
         assert_eq!(
             [&json!(names.map(|name| backend.last().header(name))), &json!(names.map(|name| reply.header(name)))],
             expected
@@ -149,7 +148,8 @@ async fn a_compressed_response_streams_and_one_cut_short_never_looks_whole() {
         feeder.data("the first piece").await;
     };
     let (response, _) = tokio::join!(client.send(request("GET /", &[("accept-encoding", "gzip")], full(""))), answer);
-    let (mut body, mut decoder) = (response.await.unwrap().into_body(), flate2::write::GzDecoder::new(Vec::new()));
+    let mut body = response.await.unwrap().into_body();
+    let mut decoder = flate2::write::GzDecoder::new(Vec::new());
     while decoder.get_ref() != b"the first piece" {
         decoder
             .write_all(

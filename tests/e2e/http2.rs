@@ -203,11 +203,13 @@ async fn the_last_response_reaches_a_slow_client_whole() {
     let (relay, http) = (RawServer::start().await, node.http);
     let address = relay.address;
     tokio::spawn(async move {
-        let (mut near, socket) = (relay.accept().await.tcp, tokio::net::TcpSocket::new_v4().unwrap());
+        let mut near = relay.accept().await.tcp;
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
         socket.set_recv_buffer_size(32 << 10).unwrap();
         let mut far = socket.connect(http).await.unwrap();
-        let ((mut from_client, mut to_client), (mut from_node, mut to_node), mut piece) =
-            (near.split(), far.split(), [0; 16 << 10]);
+        let (mut from_client, mut to_client) = near.split();
+        let (mut from_node, mut to_node) = far.split();
+        let mut piece = [0; 16 << 10];
         let trickle = async {
             while let Ok(length @ 1..) = from_node.read(&mut piece).await {
                 to_client.write_all(&piece[..length]).await.unwrap();
@@ -234,7 +236,8 @@ async fn a_connection_ends_gracefully_when_idle_or_used_up() {
     for listener in ["protocol h2c; keepalive-timeout-secs 0.2", "protocol h2c; keepalive-max-requests 1"] {
         let node = Setup { listener, ..PLAIN }.start(&[backend.address]).await;
         let mut client = Client::plain(node.http, true).await;
-        let (response, held) = (client.send(request("GET /", &[], full(""))).await, puppet.request().await);
+        let response = client.send(request("GET /", &[], full(""))).await;
+        let held = puppet.request().await;
         tokio::time::sleep(Duration::from_millis(400)).await;
         drop(held);
         assert_eq!(Reply::read(response.await.unwrap()).await.unwrap().outcome(), "200 released");
@@ -247,8 +250,8 @@ async fn a_connection_ends_gracefully_when_idle_or_used_up() {
 async fn curl_and_h2load_speak_both_versions_with_and_without_tls() {
     let (backend, authority) = (Backend::named("app").await, Authority::generate());
     let tls = format!("tls {{ {} }}", authority.issue("127.0.0.1").kdl());
-    let (plain, secure) =
-        (H2C.start(&[backend.address]).await, Setup { listener: &tls, ..PLAIN }.start(&[backend.address]).await);
+    let plain = H2C.start(&[backend.address]).await;
+    let secure = Setup { listener: &tls, ..PLAIN }.start(&[backend.address]).await;
     let (http, https) = (format!("http://{}/", plain.http), format!("https://{}/", secure.http));
 
     let ca = authority.cert.to_str().unwrap();

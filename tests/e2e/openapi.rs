@@ -105,8 +105,8 @@ async fn every_route_is_described_and_answers_as_described() {
             "{method} {}",
             path.replace("{kind}/{id}", "route/x").replace("{name}", "n2").replace("{file}", "main.js")
         );
-        let (reply, responses) =
-            (call(admin, &line, &[], body).await, &description["paths"][path][method.to_lowercase()]["responses"]);
+        let reply = call(admin, &line, &[], body).await;
+        let responses = &description["paths"][path][method.to_lowercase()]["responses"];
         assert_eq!(reply.status, status, "{line}: {}", reply.text());
         let content_type = reply.header("content-type").unwrap();
         let schema = &resolved(&description, responses.get(status.to_string()).unwrap_or(&responses["default"]))["content"]

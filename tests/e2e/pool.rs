@@ -77,7 +77,8 @@ async fn the_limit_is_for_the_node_and_workers_share_it_without_losing_a_request
 async fn idle_connections_above_the_limit_close_and_the_rest_time_out() {
     let (backend, mut puppet) = puppet().await;
     let node = Setup { upstream: "connection-pool { max-idle 2 }", ..PLAIN }.start(&[backend.address]).await;
-    let (burst, mut held) = (tokio::spawn(join_all([node.http; 6].map(|http| get(http, "/")))), Vec::new());
+    let burst = tokio::spawn(join_all([node.http; 6].map(|http| get(http, "/"))));
+    let mut held = Vec::new();
     for _ in 0..6 {
         held.push(puppet.request().await);
     }

@@ -209,8 +209,8 @@ async fn the_gateways_own_errors_are_json_with_the_path_and_the_trace_id() {
         silent.address
     ))
     .await;
-    let (_holder, _held) =
-        (Raw::open(node.http, "GET /full HTTP/1.1\r\nHost: a\r\n\r\n").await, silent.request().await);
+    let _holder = Raw::open(node.http, "GET /full HTTP/1.1\r\nHost: a\r\n\r\n").await;
+    let _held = silent.request().await;
 
     let mut client = Client::h1(node.http).await;
     for (path, status, error, message) in [

@@ -16,7 +16,8 @@ async fn listeners_come_and_go_and_a_removed_one_finishes_its_requests() {
     let (backend, extra) = (RawServer::start().await, free_address());
     let node = PLAIN.start(&[backend.address]).await;
     node.apply(&with_listener(extra, backend.address)).await;
-    let (mut idle, mut busy) = (Raw::connect(extra).await, Raw::open(extra, "GET / HTTP/1.1\r\nHost: a\r\n\r\n").await);
+    let mut idle = Raw::connect(extra).await;
+    let mut busy = Raw::open(extra, "GET / HTTP/1.1\r\nHost: a\r\n\r\n").await;
     let (mut upstream, _) = backend.request().await;
 
     node.apply(&PLAIN.config(&[backend.address])).await;
@@ -41,7 +42,8 @@ async fn a_listener_can_narrow_its_address_without_changing_its_port() {
 #[tokio::test]
 async fn a_revision_with_a_port_that_is_taken_changes_nothing_until_the_port_is_free() {
     let (old, new) = (Backend::named("old").await, Backend::named("new").await);
-    let (node, taken) = (PLAIN.start(&[old.address]).await, TcpListener::bind(free_address()).unwrap());
+    let node = PLAIN.start(&[old.address]).await;
+    let taken = TcpListener::bind(free_address()).unwrap();
     let output = node.try_apply(&with_listener(taken.local_addr().unwrap(), new.address)).await;
     assert_contains(&output.stderr, &["listener \"extra\" cannot listen on", "in use"]);
     assert_eq!(get(node.http, "/").await.outcome(), "200 old");

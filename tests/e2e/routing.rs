@@ -133,7 +133,9 @@ async fn apply_fills_in_variables_and_includes_where_it_runs() {
 
 #[tokio::test]
 async fn an_imported_kong_file_runs_as_it_is() {
-    let (backend, folder, authority) = (Backend::named("app").await, Node::new(COVEY, "unused"), Authority::generate());
+    let backend = Backend::named("app").await;
+    let folder = Node::new(COVEY, "unused");
+    let authority = Authority::generate();
     let yaml = format!(
         "_format_version: '3.0'
 services:

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use covey_testkit::{Authority, Backend, Client, Cluster, Node, Raw, Relay, Traffic, eventually, free_address, get};
+use covey_testkit::{Authority, Backend, Client, Cluster, Node, Raw, Traffic, eventually, free_address, get};
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep_until};
 
@@ -64,7 +64,8 @@ async fn a_breaker_that_opens_on_one_node_costs_the_others_one_trial_each() {
 #[tokio::test]
 async fn a_backend_that_only_one_node_cannot_reach_stays_in_use_on_the_others() {
     // The first node lacks the authority of the first backend, so it alone cannot connect to that one.
-    let (authorities, mut cluster) = ([Authority::generate(), Authority::generate()], Cluster::prepare(COVEY, 3).await);
+    let authorities = [Authority::generate(), Authority::generate()];
+    let mut cluster = Cluster::prepare(COVEY, 3).await;
     let secure = async |name, authority: &Authority| {
         Backend::named(name).await.with_tls(authority.issue("127.0.0.1").server(&[]))
     };
@@ -94,7 +95,8 @@ async fn a_backend_that_only_one_node_cannot_reach_stays_in_use_on_the_others() 
 
 #[tokio::test]
 async fn requests_held_open_through_one_node_steer_another_and_vanish_with_their_node() {
-    let ((slow, mut puppet), others) = (puppet().await, [Backend::named("b").await, Backend::named("c").await]);
+    let (slow, mut puppet) = puppet().await;
+    let others = [Backend::named("b").await, Backend::named("c").await];
     let setup =
         Setup { upstream: "load-balancing least_connections; timeouts { read-secs 600; request-secs 600 }", ..PLAIN };
     let mut cluster = sharing(&setup.config(&[slow.address])).await;
@@ -137,19 +139,16 @@ async fn a_cookie_means_the_same_on_every_node_through_every_change() {
     let config = |targets: &[SocketAddr]| Setup { upstream: sticky, top: &twin, ..PLAIN }.config(targets);
     let addresses: Vec<_> = backends.iter().map(|backend| backend.address).collect();
     let mut cluster = sharing(&config(&addresses[..1])).await;
-    let cookie_of = |reply: &covey_testkit::Reply| {
-        reply.header("set-cookie").map(|header| header.split(';').next().unwrap().to_owned())
-    };
     let everywhere = async |cluster: &Cluster, cookie: &str| {
         let mut answers = Vec::new();
         for node in &cluster.nodes {
             let reply = Client::h1(node.http).await.get_with("/", &[("cookie", cookie)]).await;
-            answers.push((reply.text(), cookie_of(&reply)));
+            answers.push((reply.text(), reply.cookie()));
         }
         assert!(answers.iter().all(|answer| *answer == answers[0]), "{answers:?}");
         answers.remove(0)
     };
-    let cookie = cookie_of(&get(cluster.nodes[0].http, "/").await).unwrap();
+    let cookie = get(cluster.nodes[0].http, "/").await.cookie().unwrap();
 
     for order in [&[4, 3, 2, 1, 0][..], &[1, 0, 3], &[2, 0, 1, 4]] {
         cluster.nodes[1].apply(&config(&order.iter().map(|&index| addresses[index]).collect::<Vec<_>>())).await;
@@ -164,7 +163,7 @@ async fn a_cookie_means_the_same_on_every_node_through_every_change() {
     assert!(!cluster.nodes[0].cli(&["config", "--stale"]).await.stdout.contains("key"));
 
     let forged = format!("{}{}", &cookie[..cookie.len() - 1], if cookie.ends_with('0') { '1' } else { '0' });
-    for ignored in [forged, cookie_of(&get(cluster.nodes[0].http, "/twin").await).unwrap(), "SERVERID=0.".into()] {
+    for ignored in [forged, get(cluster.nodes[0].http, "/twin").await.cookie().unwrap(), "SERVERID=0.".into()] {
         assert!(everywhere(&cluster, &ignored).await.1.is_some_and(|new| new != ignored));
     }
 
@@ -236,13 +235,7 @@ async fn a_rate_limit_holds_for_the_sum_whether_traffic_is_even_or_not() {
 #[tokio::test]
 async fn with_gossip_cut_every_node_serves_and_none_takes_more_than_it_had() {
     let (backend, mut cluster) = (Backend::named("app").await, Cluster::prepare(COVEY, 3).await);
-    let relays = futures_util::future::join_all(cluster.addresses.iter().map(|&address| Relay::to(address))).await;
-    let seeds: Vec<_> = relays.iter().map(|relay| relay.address.to_string()).collect();
-    for (index, seed) in seeds.iter().enumerate() {
-        cluster.set_flag(index, "--join", &seeds.join(","));
-        cluster.nodes[index].arguments.push(format!("--advertise={seed}"));
-        cluster.nodes[index].start();
-    }
+    let relays = cluster.start_behind_relays().await;
     let upstream = format!("target \"{}\" max-requests=30; load-balancing least_connections", backend.address);
     let setup = Setup { upstream: &upstream, route: "policies { rate-limit { requests-per-second 100000 } }", ..PLAIN };
     cluster.nodes[cluster.leader().await].apply(&setup.config(&[""; 0])).await;
@@ -267,8 +260,9 @@ async fn a_drained_target_finishes_its_requests_and_gets_no_more_on_any_node() {
     let ((old, mut puppet), new) = (puppet().await, Backend::named("new").await);
     let config = PLAIN.config(&[old.address, new.address]);
     let mut cluster = sharing(&config).await;
-    let (mut client, held, address) =
-        (Raw::open(cluster.nodes[0].http, GET).await, puppet.request().await, old.address.to_string());
+    let mut client = Raw::open(cluster.nodes[0].http, GET).await;
+    let held = puppet.request().await;
+    let address = old.address.to_string();
 
     assert_contains(
         &cluster.nodes[1].cli(&["target", "drain", "app", &address]).await.stdout,

@@ -17,10 +17,12 @@ async fn requests_in_flight_finish_and_the_process_ends_with_the_last() {
     let (backend, mut puppet) = puppet().await;
     let top = format!("system {{ graceful-shutdown-timeout-secs 600 }}; {LOGGED}");
     let mut node = Setup { listener: "protocol h2c", top: &top, ..PLAIN }.start(&[backend.address]).await;
-    let (mut idle, _idle_h2) = (Raw::open(node.http, "\r\n").await, Client::plain(node.http, true).await);
+    let mut idle = Raw::open(node.http, "\r\n").await;
+    let _idle_h2 = Client::plain(node.http, true).await;
     let (mut h1, first) = (Raw::open(node.http, GET).await, puppet.request().await);
     let mut h2 = Client::plain(node.http, true).await;
-    let (response, second) = (h2.send(request("GET /last", &[], full(""))).await, puppet.request().await);
+    let response = h2.send(request("GET /last", &[], full(""))).await;
+    let second = puppet.request().await;
 
     terminate(&mut node).await;
     assert_eq!(get(node.admin, "/-/health").await.status, 200);

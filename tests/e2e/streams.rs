@@ -120,7 +120,8 @@ async fn events_arrive_one_by_one_and_outlast_the_request_timeout() {
         let upstream = format!("h2c #{}; timeouts {{ request-secs 1; read-secs 1 }}", pairing.upstream_h2);
         let node = Setup { listener: "protocol h2c", upstream: &upstream, ..PLAIN }.start(&[backend.address]).await;
         let mut client = covey_testkit::Client::plain(node.http, pairing.client_h2).await;
-        let (response, (events, body)) = (client.send(request("GET /", &[], full(""))).await, channel());
+        let response = client.send(request("GET /", &[], full(""))).await;
+        let (events, body) = channel();
         puppet
             .request()
             .await

@@ -14,7 +14,8 @@ const IMPATIENT: Setup<'_> = Setup { listener: "protocol h2c; request-timeout-se
 
 /// A port that answers no SYN, because its backlog is full.
 pub fn black_hole() -> (SocketAddr, impl Sized) {
-    let (address, socket) = (free_address(), Socket::new(Domain::IPV4, Type::STREAM, None).unwrap());
+    let address = free_address();
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     socket.bind(&address.into()).and_then(|()| socket.listen(0)).unwrap();
     (address, (socket, std::net::TcpStream::connect(address).unwrap()))
 }

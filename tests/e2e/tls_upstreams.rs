@@ -19,7 +19,9 @@ struct Nginx {
 
 impl Nginx {
     async fn start(authority: &Authority, verify_client: &str) -> Self {
-        let (address, folder, identity) = (free_address(), tempfile::tempdir().unwrap(), authority.issue("inner.test"));
+        let address = free_address();
+        let folder = tempfile::tempdir().unwrap();
+        let identity = authority.issue("inner.test");
         let temporary =
             ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path tmp;")).concat();
         let config = format!(
@@ -49,7 +51,8 @@ async fn the_server_is_checked_against_the_name_and_the_authority() {
     let (authority, other) = (Authority::generate(), Authority::generate());
     let nginx = Nginx::start(&authority, "off").await;
     let node = PLAIN.start(&[nginx.address]).await;
-    let (ours, theirs) = (format!("ca-cert {:?}", authority.cert), format!("ca-cert {:?}", other.cert));
+    let ours = format!("ca-cert {:?}", authority.cert);
+    let theirs = format!("ca-cert {:?}", other.cert);
     // One node takes them in turn, so a connection made under one trust would show if it served the next.
     for (upstream, expected) in [
         (format!("tls {{ sni inner.test; {ours} }}"), "200 inner.test,,HTTP/2.0"),
@@ -75,8 +78,8 @@ async fn the_server_is_checked_against_the_name_and_the_authority() {
 #[tokio::test]
 async fn a_client_certificate_is_shown_and_renewed() {
     let authority = Authority::generate();
-    let (nginx, [first, second]) =
-        (Nginx::start(&authority, "on").await, ["first", "second"].map(|name| authority.issue(name)));
+    let nginx = Nginx::start(&authority, "on").await;
+    let [first, second] = ["first", "second"].map(|name| authority.issue(name));
     let upstream = |more: &str| {
         format!(
             "connection-pool {{ max-lifetime-secs 0.1 }}; tls {{ sni inner.test; ca-cert {:?}; {more} }}",

@@ -160,10 +160,13 @@ async fn the_last_targets_outlive_every_mishap() {
 
 #[tokio::test]
 async fn a_token_goes_over_mutual_tls_may_be_rotated_and_is_never_shown() {
-    let ([a], authority, mut agent) = (addresses(), Authority::generate(), Agent::start().await);
+    let [a] = addresses();
+    let authority = Authority::generate();
+    let mut agent = Agent::start().await;
     agent.list(&[a]).await;
     agent.state.send_modify(|state| state.token = Some("first-secret"));
-    let (server, us) = (agent.server.with_tls(authority.exclusive_server()), authority.issue("covey"));
+    let server = agent.server.with_tls(authority.exclusive_server());
+    let us = authority.issue("covey");
     let tls = format!("tls {{ ca-cert {:?}; client-cert {:?}; client-key {:?} }}", authority.cert, us.cert, us.key);
     let config = |more: &str| {
         let block = format!(

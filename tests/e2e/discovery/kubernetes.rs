@@ -39,8 +39,8 @@ async fn slices_are_merged_by_their_port_names_and_conditions() {
     let api: Api<EndpointSlice> = Api::namespaced(client.try_into().unwrap(), "default");
     let service = format!("covey-test-{:x}", rand::random::<u32>());
     let put = async |suffix: &str, ports: &Value, endpoints: &[(u8, Value)]| {
-        let (name, ips) =
-            (format!("{service}-{suffix}"), Vec::from_iter(endpoints.iter().map(|(host, _)| format!("{net}.{host}"))));
+        let name = format!("{service}-{suffix}");
+        let ips = Vec::from_iter(endpoints.iter().map(|(host, _)| format!("{net}.{host}")));
         let endpoints: Vec<_> =
             ips.iter().zip(endpoints).map(|(ip, (_, conditions))| (&**ip, conditions.clone())).collect();
         let slice = slice(&name, &service, ports.clone(), &endpoints);
@@ -78,7 +78,9 @@ async fn slices_are_merged_by_their_port_names_and_conditions() {
 
 #[tokio::test]
 async fn a_terminating_endpoint_finishes_its_request_and_new_ones_go_to_the_ready_one() {
-    let (old, new, server) = (RawServer::start().await, Backend::named("new").await, ApiServer::start().await);
+    let old = RawServer::start().await;
+    let new = Backend::named("new").await;
+    let server = ApiServer::start().await;
     let put = |name, at: std::net::SocketAddr, conditions| {
         let slice = slice(name, "app", json!([{ "port": at.port() }]), &[("127.0.0.1", conditions)]);
         server.state.send_modify(|state| _ = state.put(slice));
@@ -135,7 +137,9 @@ async fn the_last_targets_outlive_every_mishap() {
 
 #[tokio::test]
 async fn a_pod_uses_its_service_account_whose_token_rotates() {
-    let ([a, b], mut server, mut node) = (addresses(), ApiServer::start().await, Node::new(COVEY, "pod"));
+    let [a, b] = addresses();
+    let mut server = ApiServer::start().await;
+    let mut node = Node::new(COVEY, "pod");
     server.list(&[a]).await;
     node.write("account/ca.crt", std::fs::read(&server.authority.cert).unwrap());
     node.write("account/token", "first-secret");

@@ -1,6 +1,5 @@
 //! The ways in which both stand-in servers can go wrong.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
 use covey_testkit::{Body, Node, channel, eventually, full};
@@ -59,7 +58,7 @@ impl Question {
     }
 
     pub fn get(&self, name: &str) -> Option<&str> {
-        HashMap::<_, _>::from_iter(self.query.iter().map(|(name, value)| (&**name, &**value))).get(name).copied()
+        self.query.iter().find(|(key, _)| key == name).map(|(_, value)| &**value)
     }
 }
 

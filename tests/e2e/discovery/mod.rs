@@ -60,8 +60,9 @@ async fn fails(node: &Node, words: &str) -> usize {
 /// Three nodes under traffic, while targets come and go, and then while the source is gone.
 async fn no_request_fails(mut registry: impl Registry) {
     let [a, b, c] = addresses();
-    let (_a, _b, _c) =
-        (Backend::named_at("a", a).await, Backend::named_at("b", b).await, Backend::named_at("c", c).await);
+    let _a = Backend::named_at("a", a).await;
+    let _b = Backend::named_at("b", b).await;
+    let _c = Backend::named_at("c", c).await;
     registry.list(&[a]).await;
     let block = registry.block(a.port(), "refresh-interval 0.2");
     let mut cluster = Cluster::serving(COVEY, &Setup { upstream: &block, ..PLAIN }.config(&[""; 0])).await;
@@ -119,8 +120,7 @@ async fn discovered_targets_are_checked_shared_capped_drained_and_sticky() {
     let config = Setup { upstream: &block, ..PLAIN }.config(&[""; 0]);
     let cluster = Cluster::serving(COVEY, &config).await;
     assert_eq!(finds(&cluster.nodes[0], &[b]).await[0]["max_requests"], 30);
-    let cookie =
-        get(cluster.nodes[0].http, "/").await.header("set-cookie").unwrap().split(';').next().unwrap().to_owned();
+    let cookie = get(cluster.nodes[0].http, "/").await.cookie().unwrap();
 
     agent.list(&[c, a, b]).await;
     for node in &cluster.nodes {
@@ -165,12 +165,14 @@ async fn a_source_that_hangs_holds_up_nothing_else() {
 
 #[tokio::test]
 async fn a_removed_target_finishes_its_request_and_a_changed_source_takes_over_when_it_answers() {
-    let (old, new, mut agent) =
-        (RawServer::start().await, Backend::named("new").await, consul_agent::Agent::start().await);
+    let old = RawServer::start().await;
+    let new = Backend::named("new").await;
+    let mut agent = consul_agent::Agent::start().await;
     agent.list(&[old.address]).await;
     let node = start(&agent.block(0, "")).await;
     finds(&node, &[old.address]).await;
-    let (mut client, (mut held, _)) = (Raw::open(node.http, crate::setup::GET).await, old.request().await);
+    let mut client = Raw::open(node.http, crate::setup::GET).await;
+    let (mut held, _) = old.request().await;
     agent.list(&[new.address]).await;
     finds(&node, &[new.address]).await;
     held.send(OK).await;

@@ -111,7 +111,9 @@ impl Backend {
         let (shared, respond) = (Arc::<Shared>::default(), Arc::new(respond));
         let record = shared.clone();
         let handle = move |request: Request<Incoming>| {
-            let (record, respond, (head, body)) = (record.clone(), respond.clone(), request.into_parts());
+            let record = record.clone();
+            let respond = respond.clone();
+            let (head, body) = request.into_parts();
             let answer = async move {
                 let Ok(body) = body.collect().await else {
                     return Response::builder().status(400).body(full("cut short")).unwrap();
@@ -130,7 +132,9 @@ impl Backend {
     }
 
     async fn start(address: SocketAddr, shared: Arc<Shared>, handler: Handler) -> Self {
-        let (listener, mut server, state) = (TcpListener::bind(address).await.unwrap(), JoinSet::new(), shared.clone());
+        let listener = TcpListener::bind(address).await.unwrap();
+        let mut server = JoinSet::new();
+        let state = shared.clone();
         server.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((tcp, _)) = listener.accept().await {

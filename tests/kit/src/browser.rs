@@ -27,8 +27,9 @@ pub struct Browser {
 
 impl Browser {
     pub async fn start() -> Self {
-        let (driver, folder, mut command) =
-            (free_address(), tempfile::tempdir().unwrap(), Command::new("chromedriver"));
+        let driver = free_address();
+        let folder = tempfile::tempdir().unwrap();
+        let mut command = Command::new("chromedriver");
         command.arg(format!("--port={}", driver.port())).env("TMPDIR", folder.path()).env("HOME", folder.path());
         let process = Process::spawn(command, &folder.path().join("log"));
         eventually("chromedriver listens", async || Client::try_h1(driver).await).await;

@@ -40,7 +40,8 @@ impl Authority {
 
     /// For a host name, a wildcard or an IP address.
     pub fn issue(&self, name: &str) -> Identity {
-        let (mut parameters, key) = (CertificateParams::new([name.to_owned()]).unwrap(), KeyPair::generate().unwrap());
+        let mut parameters = CertificateParams::new([name.to_owned()]).unwrap();
+        let key = KeyPair::generate().unwrap();
         parameters.distinguished_name.push(DnType::CommonName, name);
         let certificate = parameters.signed_by(&key, &self.issuer).unwrap();
         let stem = self.folder.path().join(format!("{:x}", rand::random::<u64>()));
@@ -56,12 +57,10 @@ impl Authority {
 
     /// A client that trusts this authority alone.
     pub fn client(&self, versions: &[&'static SupportedProtocolVersion], identity: Option<&Identity>) -> ClientConfig {
-        let mut roots = RootCertStore::empty();
-        roots.add(self.issuer.der().clone()).unwrap();
         let builder = ClientConfig::builder_with_provider(provider())
             .with_protocol_versions(versions)
             .unwrap()
-            .with_root_certificates(roots);
+            .with_root_certificates(self.roots());
         match identity {
             Some(identity) => {
                 builder.with_client_auth_cert(vec![identity.der.clone()], identity.private_key()).unwrap()
@@ -72,14 +71,19 @@ impl Authority {
 
     /// A server at 127.0.0.1 that lets in only clients with a certificate from this authority.
     pub fn exclusive_server(&self) -> ServerConfig {
-        let (mut roots, identity) = (RootCertStore::empty(), self.issue("127.0.0.1"));
-        roots.add(self.issuer.der().clone()).unwrap();
-        let clients = WebPkiClientVerifier::builder_with_provider(roots.into(), provider()).build().unwrap();
+        let identity = self.issue("127.0.0.1");
+        let clients = WebPkiClientVerifier::builder_with_provider(self.roots().into(), provider()).build().unwrap();
         let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().unwrap();
         builder
             .with_client_cert_verifier(clients)
             .with_single_cert(vec![identity.der.clone()], identity.private_key())
             .unwrap()
+    }
+
+    fn roots(&self) -> RootCertStore {
+        let mut roots = RootCertStore::empty();
+        roots.add(self.issuer.der().clone()).unwrap();
+        roots
     }
 }
 

@@ -75,7 +75,8 @@ impl Client {
     ) -> io::Result<(Self, T)> {
         let connector = TlsConnector::from(Arc::new(config));
         let stream = connector.connect(name.to_owned().try_into().unwrap(), connect(address).await?).await?;
-        let (h2, inspected) = (stream.get_ref().1.alpn_protocol() == Some(b"h2"), inspect(stream.get_ref().1));
+        let h2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+        let inspected = inspect(stream.get_ref().1);
         Ok((Self::over(stream, address, h2).await.map_err(io::Error::other)?, inspected))
     }
 
@@ -166,6 +167,11 @@ impl Reply {
 
     pub fn header(&self, name: &str) -> Option<String> {
         joined(&self.headers, name)
+    }
+
+    /// The cookie that it sets, as a client would send it back.
+    pub fn cookie(&self) -> Option<String> {
+        Some(self.header("set-cookie")?.split(';').next()?.to_owned())
     }
 
     /// The status and the error's code, such as `404 no_route`; or the status and the body.

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde_json::Value;
 
-use crate::{Covey, Node, eventually, free_address};
+use crate::{Covey, Node, Relay, eventually, free_address};
 
 pub struct Cluster {
     pub nodes: Vec<Node>,
@@ -37,6 +37,18 @@ impl Cluster {
         cluster.nodes.iter_mut().for_each(Node::start);
         cluster.nodes[cluster.leader().await].apply(config).await;
         cluster
+    }
+
+    /// Starts every node, so that the others reach it only through its relay.
+    pub async fn start_behind_relays(&mut self) -> Vec<Relay> {
+        let relays = futures_util::future::join_all(self.addresses.iter().map(|&address| Relay::to(address))).await;
+        let seeds = Vec::from_iter(relays.iter().map(|relay| relay.address.to_string()));
+        for (index, seed) in seeds.iter().enumerate() {
+            self.set_flag(index, "--join", &seeds.join(","));
+            self.nodes[index].arguments.push(format!("--advertise={seed}"));
+            self.nodes[index].start();
+        }
+        relays
     }
 
     /// Replaces the value of one of a node's flags.

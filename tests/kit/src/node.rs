@@ -47,7 +47,9 @@ pub struct Node {
 
 impl Node {
     pub fn new(covey: Covey, name: &str) -> Self {
-        let (http, admin, folder) = (free_address(), free_address(), tempfile::tempdir().unwrap());
+        let http = free_address();
+        let admin = free_address();
+        let folder = tempfile::tempdir().unwrap();
         Self {
             name: name.into(),
             http,

@@ -19,7 +19,9 @@ pub struct Relay {
 
 impl Relay {
     pub async fn to(node: SocketAddr) -> Self {
-        let (address, is_cut, mut tasks) = (free_address(), Arc::<AtomicBool>::default(), JoinSet::new());
+        let address = free_address();
+        let is_cut = Arc::<AtomicBool>::default();
+        let mut tasks = JoinSet::new();
         tasks.spawn(streams(TcpListener::bind(address).await.unwrap(), node));
         tasks.spawn(datagrams(UdpSocket::bind(address).await.unwrap().into(), node, is_cut.clone()));
         Self { address, is_cut, _tasks: tasks }
@@ -40,12 +42,15 @@ async fn streams(listener: TcpListener, node: SocketAddr) {
 
 /// Each sender gets a socket of its own towards the node, so that answers find their way back.
 async fn datagrams(front: Arc<UdpSocket>, node: SocketAddr, is_cut: Arc<AtomicBool>) {
-    let (mut backs, mut answers, mut packet) = (HashMap::new(), JoinSet::new(), [0; 2048]);
+    let mut backs = HashMap::new();
+    let mut answers = JoinSet::new();
+    let mut packet = [0; 2048];
     while let Ok((length, sender)) = front.recv_from(&mut packet).await {
         let back = backs.entry(sender).or_insert_with(|| {
             let socket = std::net::UdpSocket::bind((node.ip(), 0))
                 .and_then(|socket| socket.set_nonblocking(true).map(|()| socket));
-            let (back, front) = (Arc::new(UdpSocket::from_std(socket.unwrap()).unwrap()), front.clone());
+            let back = Arc::new(UdpSocket::from_std(socket.unwrap()).unwrap());
+            let front = front.clone();
             let listening = back.clone();
             answers.spawn(async move {
                 let mut packet = [0; 2048];

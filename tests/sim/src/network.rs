@@ -74,7 +74,8 @@ impl Network {
             .map(|offset| (node + 1 + offset) % count)
         {
             for subject in (0..count).filter(|_| self.sides[node] == self.sides[other]) {
-                let (ours, theirs) = (self.known[node][subject].version, self.known[other][subject].version);
+                let ours = self.known[node][subject].version;
+                let theirs = self.known[other][subject].version;
                 let (from, to) = if ours < theirs { (other, node) } else { (node, other) };
                 if ours != theirs {
                     (self.known[to][subject], self.has_news[to]) = (self.known[from][subject].clone(), true);

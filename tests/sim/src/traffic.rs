@@ -103,11 +103,12 @@ impl Scenario {
         let [mut traffic, mut random] = [0, 1].map(|stream| StdRng::seed_from_u64(2 * self.seed + stream));
         let (mut network, mut flights) = (Network::new(nodes), HashMap::new());
         let mut results = Results { admitted: vec![0; nodes], most_in_flight: vec![0; nodes], ..Results::default() };
-        let (mut free_at, mut at_target, mut at_node) =
-            (vec![Time::ZERO; upstream.targets.len()], vec![0; upstream.targets.len()], vec![0; nodes]);
+        let mut free_at = vec![Time::ZERO; upstream.targets.len()];
+        let mut at_target = vec![0; upstream.targets.len()];
+        let mut at_node = vec![0; nodes];
         let tick = |network: &mut Network, node: usize, now| {
-            let (peers, mut report) =
-                (if self.sharing { network.peers_of(node) } else { Peers::default() }, Vec::new());
+            let peers = if self.sharing { network.peers_of(node) } else { Peers::default() };
+            let mut report = Vec::new();
             balancers[node].tick(&peers, now, &mut report);
             if let Some(limiter) = limiters.get(node) {
                 limiter.tick(&peers, now, &mut report);
@@ -143,12 +144,13 @@ impl Scenario {
                     now + BEAT
                 }
                 Event::Arrival => {
-                    let (length, node) = (self.lengths.draw(&mut traffic), by_share(&self.split, &mut traffic));
+                    let length = self.lengths.draw(&mut traffic);
+                    let node = by_share(&self.split, &mut traffic);
                     let wish = Wish { breaker: balancers[node].breaker_of("r"), ..Wish::default() };
                     let is_within_limit = limiters.get(node).is_none_or(|limiter| limiter.admit(0, now).is_ok());
                     if let Some(Ok(lease)) = is_within_limit.then(|| balancers[node].pick(wish, now, &mut random)) {
-                        let (target, fails) =
-                            (lease.target, lease.target == 0 && self.failure_at.is_some_and(|at| now >= at));
+                        let target = lease.target;
+                        let fails = lease.target == 0 && self.failure_at.is_some_and(|at| now >= at);
                         free_at[target] =
                             free_at[target].max(now) + if fails { Duration::from_millis(1) } else { length };
                         (at_target[target], at_node[node]) = (at_target[target] + 1, at_node[node] + 1);

@@ -19,7 +19,9 @@ fn p99(nodes: usize, sharing: bool, lengths: Lengths) -> f64 {
 
 #[test]
 fn long_requests_are_balanced_nearly_as_by_one_gateway() {
-    let (single, shared, apart) = (p99(1, true, LONG), p99(9, true, LONG), p99(9, false, LONG));
+    let single = p99(1, true, LONG);
+    let shared = p99(9, true, LONG);
+    let apart = p99(9, false, LONG);
     assert!(shared < 1.15 * single && apart > 1.5 * single, "{single} {shared} {apart}");
 }
 

@@ -128,7 +128,9 @@ fn failures_add_up_across_nodes_and_a_suspect_gets_one_trial() {
 
 #[test]
 fn a_nodes_own_success_outranks_what_it_has_heard() {
-    let (cluster, mut network, mut random) = (nodes::<2>(""), Network::new(2), StdRng::seed_from_u64(1));
+    let cluster = nodes::<2>("");
+    let mut network = Network::new(2);
+    let mut random = StdRng::seed_from_u64(1);
     let mut round = |now| {
         for node in [0, 1] {
             let mut report = Vec::new();
@@ -183,7 +185,9 @@ fn hashes_and_cookies_never_change() {
 fn share(algorithm: &str, outcomes: [Outcome; 2], hold: bool) -> f64 {
     let mut config = Upstream::clone(&upstream(2, "", &format!("load-balancing {algorithm}")));
     config.targets[0].weight = 3;
-    let (node, mut random, mut held) = (balancer(config.into()), StdRng::seed_from_u64(1), Vec::new());
+    let node = balancer(config.into());
+    let mut random = StdRng::seed_from_u64(1);
+    let mut held = Vec::new();
     let request = |_| {
         let lease = node.pick(Wish::default(), MS, &mut random).unwrap();
         lease.report(outcomes[lease.target], MS);
