@@ -74,7 +74,9 @@ impl Pool {
         if let Some(connection) = self.take_idle() {
             return Ok(connection);
         }
-        let (pool, place, (sender, receiver)) = (self.clone(), place.clone(), tokio::sync::oneshot::channel());
+        let pool = self.clone();
+        let place = place.clone();
+        let (sender, receiver) = tokio::sync::oneshot::channel();
         tokio::spawn(async move {
             let opened = timeout(pool.config.connect_timeout, pool.open()).await;
             if let Err(Ok(unwanted)) = sender.send(opened.unwrap_or_else(|late| Err(late.into()))) {

@@ -32,7 +32,8 @@ pub async fn run(covey: Covey, options: &Options) -> Result<()> {
         routes {{ route other {{ matches {{ path "/other" }}; filters edit cors zip; agents guard; upstream app }} }}"#
     );
 
-    let (mut proxy, mut results) = (rig.start(Contender::Covey, false).await?, CASES.map(|_| Vec::new()));
+    let mut proxy = rig.start(Contender::Covey, false).await?;
+    let mut results = CASES.map(|_| Vec::new());
     let plain = proxy.config().await?;
     // Many short turns, since some of the differences are smaller than the machine's drift.
     for round in 0..4 * options.rounds as usize {

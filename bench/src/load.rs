@@ -46,7 +46,9 @@ impl Work {
 
 /// As many requests as the proxy will take.
 pub async fn measure(rig: &Rig, proxy: &mut Running, load: Load, seconds: u32) -> Result<Measurement> {
-    let (before, plain, secure) = (proxy.process().cpu_time(), proxy.address, proxy.secure);
+    let before = proxy.process().cpu_time();
+    let plain = proxy.address;
+    let secure = proxy.secure;
     let run = async |path: &str, headers: &str, script: &str| {
         let mut command = pinned(rig.load_core, "wrk");
         command.args(headers.lines().flat_map(|header| ["-H", header]));
@@ -99,7 +101,8 @@ pub async fn p99(rig: &Rig, address: SocketAddr, per_second: f64, seconds: u32) 
 
 /// Changes one route ten times a second.
 pub async fn keep_changing(admin: SocketAddr) -> Result<Infallible> {
-    let (mut client, mut turns) = (Client::h1(admin).await, tokio::time::interval(Duration::from_millis(100)));
+    let mut client = Client::h1(admin).await;
+    let mut turns = tokio::time::interval(Duration::from_millis(100));
     loop {
         turns.tick().await;
         change_route(&mut client, "changing").await?;

@@ -75,10 +75,12 @@ async fn compare(rig: &Rig, proxies: &mut [Running], load: Load, options: &Optio
     let each = |figure: fn(&Measurement) -> f64| {
         Vec::from_iter(results.iter().map(|turns| Vec::from_iter(turns.iter().map(figure))))
     };
-    let (rates, costs, thrift) =
-        (each(|one| one.per_second), each(|one| one.cpu_micros), each(|one| 1.0 / one.cpu_micros));
+    let rates = each(|one| one.per_second);
+    let costs = each(|one| one.cpu_micros);
+    let thrift = each(|one| 1.0 / one.cpu_micros);
     let cells = rates.iter().zip(&costs).map(|(rates, costs)| format!("{:.0} [{:.0}]", median(rates), median(costs)));
-    let (rate, cpu) = (over_best(&rates[0], &rates[1..], f64::max), over_best(&thrift[0], &thrift[1..], f64::max));
+    let rate = over_best(&rates[0], &rates[1..], f64::max);
+    let cpu = over_best(&thrift[0], &thrift[1..], f64::max);
     Ok(format!("{} | {rate:.2} | {cpu:.2}", Vec::from_iter(cells).join(" | ")))
 }
 
@@ -89,7 +91,8 @@ fn turns(options: &Options) -> usize {
 
 /// All get half of what nginx can take, so the peers that cannot take that much are left out.
 pub async fn latency(covey: Covey, options: &Options) -> Result<()> {
-    let (rig, contenders) = (Rig::new(covey).await?, [Contender::Covey, Contender::Nginx, Contender::HaProxy]);
+    let rig = Rig::new(covey).await?;
+    let contenders = [Contender::Covey, Contender::Nginx, Contender::HaProxy];
     let mut proxies = start_warm(&rig, &contenders, false).await?;
     let half = measure(&rig, &mut proxies[1], Load::Small, options.seconds).await?.per_second / 2.0;
     let (mut steady, mut changing) = (contenders.map(|_| Vec::new()), Vec::new());

@@ -101,7 +101,8 @@ impl Workload {
         if let Matcher::AtcRouter = matcher {
             let mut schema = Schema::default();
             schema.add_field("http.path", Type::String);
-            let (mut router, mut context) = (atc_router::router::Router::new(&schema), Context::new(&schema));
+            let mut router = atc_router::router::Router::new(&schema);
+            let mut context = Context::new(&schema);
             for (index, route) in self.routes().enumerate() {
                 router
                     .add_matcher(0, uuid::Uuid::from_u128(index as u128), &expression(route))
@@ -121,8 +122,8 @@ impl Workload {
             .map(|(index, route)| format!("route r{index} {{ {}; builtin-handler health }}\n", conditions(route)));
         let text =
             format!("listeners {{ listener l address=\"[::]:1\" }}; routes {{ {} }}", routes.collect::<String>());
-        let (router, mut cache) =
-            (Router::new(&Document::parse("routes", text.as_bytes())?.config), Cache::new(CACHE_SIZE));
+        let router = Router::new(&Document::parse("routes", text.as_bytes())?.config);
+        let mut cache = Cache::new(CACHE_SIZE);
         let (headers, connection) = (Vec::new(), Connection::default());
         let request = Request {
             method: &Method::GET,

@@ -65,8 +65,9 @@ pub async fn run(covey: Covey, options: &Options) -> Result<()> {
 async fn cost(rig: &Rig, many: Many, count: usize) -> Result<Cost> {
     let mut cluster = Cluster::serving(rig.covey, &config(rig, 0, 0)).await;
     sleep(SETTLE / 3).await;
-    let (idle_kib, started, mut connections) =
-        (cluster.nodes[0].process().resident_memory() as f64, Instant::now(), Vec::new());
+    let idle_kib = cluster.nodes[0].process().resident_memory() as f64;
+    let started = Instant::now();
+    let mut connections = Vec::new();
     match many {
         Many::Routes => cluster.nodes[1].apply(&config(rig, count, 0)).await,
         Many::Targets => cluster.nodes[1].apply(&config(rig, 0, count)).await,
@@ -91,7 +92,8 @@ async fn cost(rig: &Rig, many: Many, count: usize) -> Result<Cost> {
 
 /// Many short turns, since the difference is smaller than the machine's drift.
 async fn throughput(rig: &Rig, options: &Options) -> Result<()> {
-    let (mut one, mut many) = (rig.start(Contender::Covey, false).await?, rig.start(Contender::Covey, false).await?);
+    let mut one = rig.start(Contender::Covey, false).await?;
+    let mut many = rig.start(Contender::Covey, false).await?;
     many.node()?.apply(&format!("system {{ worker-threads 1 }}\n{}", config(rig, 10_000, 0))).await;
     measure(rig, &mut many, Load::Scattered, 1).await?;
     let mut ratios = Vec::new();

@@ -179,8 +179,10 @@ async fn queueing_backend() -> Backend {
 /// Gives the latencies, in order and without those of the first fifth of the time, and the number of errors.
 async fn send(load: &Load, contender: &'static str, nodes: &[SocketAddr]) -> Result<(Vec<Duration>, usize)> {
     let idle: Vec<Arc<Mutex<Vec<Client>>>> = nodes.iter().map(|_| Arc::default()).collect();
-    let (mut random, mut requests, start, mut offset) =
-        (StdRng::seed_from_u64(1), JoinSet::new(), Instant::now(), Duration::ZERO);
+    let mut random = StdRng::seed_from_u64(1);
+    let mut requests = JoinSet::new();
+    let start = Instant::now();
+    let mut offset = Duration::ZERO;
     while offset < load.duration {
         sleep_until(start + offset).await;
         let path = format!(
@@ -189,7 +191,9 @@ async fn send(load: &Load, contender: &'static str, nodes: &[SocketAddr]) -> Res
             load.lengths.draw(&mut random).as_micros()
         );
         let node = random.random::<u32>() as usize % nodes.len();
-        let (address, idle, counts) = (nodes[node], idle[node].clone(), offset > load.duration / 5);
+        let address = nodes[node];
+        let idle = idle[node].clone();
+        let counts = offset > load.duration / 5;
         requests.spawn(async move {
             let (began, spare) = (Instant::now(), idle.lock().unwrap_or_else(PoisonError::into_inner).pop());
             let mut client = match spare {

@@ -30,7 +30,9 @@ pub fn run() {
         };
         let single = p99(1, true);
         for nodes in [9, 50] {
-            let (off, on, millis) = (p99(nodes, false), p99(nodes, true), 1000.0 * Spread::of(single.clone()).median);
+            let off = p99(nodes, false);
+            let on = p99(nodes, true);
+            let millis = 1000.0 * Spread::of(single.clone()).median;
             println!(
                 "| {name} | {nodes} | {millis:.0} | {:.2} | {:.2} | {:.2} |",
                 Spread::of_ratios(&off, &single),

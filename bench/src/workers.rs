@@ -67,7 +67,8 @@ async fn whole_requests(rig: &Rig, options: &Options) -> Result<()> {
             rig.backend
         )
     };
-    let (cluster, mut rates) = (Cluster::serving(rig.covey, &config(1)).await, [Vec::new(), Vec::new()]);
+    let cluster = Cluster::serving(rig.covey, &config(1)).await;
+    let mut rates = [Vec::new(), Vec::new()];
     for workers in (0..4 * options.rounds).flat_map(|_| [1, 2, 2, 1]) {
         cluster.nodes[0].apply(&config(workers)).await;
         let load =

@@ -8,7 +8,8 @@ use covey_testkit::{eventually, free_address};
 use rand::distr::{Alphanumeric, SampleString};
 
 async fn start(id: &str, generation: u64, address: SocketAddr, key: u8, seed: impl ToString) -> Gossip {
-    let (seeds, values) = (vec![seed.to_string().parse().unwrap()], vec![("born".into(), generation.to_string())]);
+    let seeds = vec![seed.to_string().parse().unwrap()];
+    let values = vec![("born".into(), generation.to_string())];
     let id = id.into();
     let settings = Settings { id, generation, listen: address, advertised: address, secret: [key; 32], seeds, values };
     Gossip::start(settings).await.unwrap()
@@ -23,7 +24,8 @@ async fn sees(node: &Gossip, expected: &[&str]) {
 async fn nodes_meet_through_a_named_seed_that_starts_last_and_notice_its_death() {
     let seed = free_address();
     let name = format!("localhost:{}", seed.port());
-    let (a, b) = (start("a", 1, free_address(), 1, &name).await, start("b", 1, free_address(), 1, &name).await);
+    let a = start("a", 1, free_address(), 1, &name).await;
+    let b = start("b", 1, free_address(), 1, &name).await;
     eventually("the seed is silent", async || (a.seeds()[0].state == SeedState::Silent(vec![seed])).then_some(()))
         .await;
 

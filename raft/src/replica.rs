@@ -87,7 +87,8 @@ impl Replica {
         let mut peers = Peers { client: None, charter: founder.subscribe() };
         let mut port = None;
         if let Some(Network { listener, advertised, secret }) = settings.network {
-            let (tls, addresses) = (Tls::new(&secret)?, store.get(ADDRESSES).await?.unwrap_or_default());
+            let tls = Tls::new(&secret)?;
+            let addresses = store.get(ADDRESSES).await?.unwrap_or_default();
             peers.client = Some(Arc::new(Client::new(tls.clone(), id, advertised, addresses)));
             port = Some((listener, tls));
         }

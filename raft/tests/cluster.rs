@@ -27,8 +27,8 @@ impl Cluster {
 
     /// On a new port each time.
     async fn start(&mut self, index: usize) {
-        let (path, deadline) =
-            (self.directory.path().join(index.to_string()), Instant::now() + Duration::from_secs(30));
+        let path = self.directory.path().join(index.to_string());
+        let deadline = Instant::now() + Duration::from_secs(30);
         // The tasks of a replica that was shut down let go of its store a moment later.
         let store = loop {
             match Store::open(&path, &format!("n{index}")) {

@@ -111,7 +111,8 @@ impl<'a> Parser<'a> {
         if self.eat("\"") {
             return self.string().map(Constant::Text);
         }
-        let (start, word) = (self.at, self.take(|c| c.is_ascii_alphanumeric() || ".:/-".contains(c)));
+        let start = self.at;
+        let word = self.take(|c| c.is_ascii_alphanumeric() || ".:/-".contains(c));
         let network =
             || word.parse().ok().filter(|network: &ipnet::IpNet| network.trunc() == *network).map(Constant::Network);
         let constant =

@@ -132,7 +132,8 @@ impl Reader<'_> {
             self.route(route, service);
         });
         root.blocks("plugins", |plugin| {
-            let (service, route) = (self.services.find(plugin, "service"), self.routes.find(plugin, "route"));
+            let service = self.services.find(plugin, "service");
+            let route = self.routes.find(plugin, "route");
             let effects = match (route, service) {
                 (Some(route), _) => &mut self.file.routes[route].effects,
                 (_, Some(service)) => &mut self.file.services[service].effects,

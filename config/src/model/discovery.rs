@@ -182,8 +182,10 @@ impl Consul {
 impl Kubernetes {
     fn read(block: &mut Block<'_>) -> Option<Self> {
         let namespace = block.require("namespace", "\"default\"", label);
-        let (service, port_name) = (block.require("service", "\"app\"", label), block.get("port-name", label));
-        let (account, context) = (block.get("service-account-dir", file), block.get("context", scalar_text));
+        let service = block.require("service", "\"app\"", label);
+        let port_name = block.get("port-name", label);
+        let account = block.get("service-account-dir", file);
+        let context = block.get("context", scalar_text);
         let credentials = match block.get("kubeconfig", file) {
             Some(path) => {
                 if account.is_some() {

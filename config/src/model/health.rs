@@ -132,7 +132,9 @@ impl Breaker {
 
     /// Reads from the upstream's own block. Passive health is on unless it is turned off.
     pub(crate) fn read_passive(upstream: &mut Block<'_>) -> Option<Self> {
-        let (mut is_on, mut failure_threshold, mut max_pause) = (true, 3, Duration::from_secs(30));
+        let mut is_on = true;
+        let mut failure_threshold = 3;
+        let mut max_pause = Duration::from_secs(30);
         upstream.block("passive-health", |block| {
             is_on = block.get("enabled", flag).unwrap_or(is_on);
             failure_threshold = block.get("failure-threshold", integer(1..=MOST)).unwrap_or(failure_threshold);

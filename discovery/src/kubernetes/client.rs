@@ -18,7 +18,9 @@ use crate::feed::{Failure, Feed, address};
 /// A kubeconfig may name a command, which blocks and may hang. So this runs on a thread that does not hold up the
 /// node's exit, and one that is late is waited for rather than joined by more.
 pub(super) async fn connect(credentials: &Credentials, feed: &Feed) -> Result<Client, Failure> {
-    let ((sender, mut receiver), credentials, runtime) = (oneshot::channel(), credentials.clone(), Handle::current());
+    let (sender, mut receiver) = oneshot::channel();
+    let credentials = credentials.clone();
+    let runtime = Handle::current();
     let thread = std::thread::Builder::new().spawn(move || _ = sender.send(runtime.block_on(build(&credentials))));
     thread.map_err(|error| Failure::of("cannot start a thread", &error))?;
     let built = match feed.in_time(Duration::ZERO, async { Ok((&mut receiver).await) }).await {
@@ -49,7 +51,8 @@ fn in_cluster(folder: &Path) -> Result<Config, Failure> {
     let variable = |name| std::env::var(format!("KUBERNETES_SERVICE_{name}")).ok();
     let server = || format!("https://{}", address(&variable("HOST")?, variable("PORT")?.parse().ok()?)?).parse().ok();
     let outside = "KUBERNETES_SERVICE_HOST and _PORT are not set; outside a pod, give a `kubeconfig`";
-    let (mut config, authority) = (Config::new(server().ok_or(String::from(outside))?), folder.join("ca.crt"));
+    let mut config = Config::new(server().ok_or(String::from(outside))?);
+    let authority = folder.join("ca.crt");
     let certificates =
         CertificateDer::pem_file_iter(&authority).and_then(|all| all.map(|one| Ok(one?.to_vec())).collect());
     config.root_cert = Some(certificates.map_err(|error| Failure::of(authority.display(), &error))?);

@@ -275,8 +275,8 @@ impl State {
             Phase::Open { .. } => Condition::HalfOpen,
         };
         let is_news = condition > Condition::Suspect || now < self.last_failure + EVIDENCE_LIFE;
-        let (failures_in_a_row, recent) =
-            (if is_news { self.failures_in_a_row } else { 0 }, self.recent(rules, successes, now));
+        let failures_in_a_row = if is_news { self.failures_in_a_row } else { 0 };
+        let recent = self.recent(rules, successes, now);
         let fact = GateFact {
             condition,
             since_millis: self.since.as_millis() as u64,

@@ -151,7 +151,8 @@ impl Limiter {
         }
         let bucket =
             buckets.get_or_insert_mut(key, || Bucket { tokens: f64::MAX, as_of: now, share: None, offered: 0 });
-        let (share, elapsed) = (bucket.share.unwrap_or(self.even_share()), now.saturating_sub(bucket.as_of));
+        let share = bucket.share.unwrap_or(self.even_share());
+        let elapsed = now.saturating_sub(bucket.as_of);
         let filled = bucket.tokens + elapsed.as_secs_f64() * self.config.per_second * share;
         if bucket.share.is_none() && filled >= self.capacity(share) {
             bucket.offered = 0;

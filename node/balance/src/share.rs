@@ -90,7 +90,8 @@ impl Situation<'_> {
             Some(_) => 0.0,
             None => RESERVE / count,
         };
-        let (free, wants) = (1.0 - count * reserve, || demands.iter().map(|demand| (demand - reserve).max(0.0)));
+        let free = 1.0 - count * reserve;
+        let wants = || demands.iter().map(|demand| (demand - reserve).max(0.0));
         let wanted: f64 = wants().sum();
         let shares = wants()
             .map(|want| reserve + if wanted > free { free * want / wanted } else { want + (free - wanted) / count });

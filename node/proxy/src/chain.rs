@@ -92,7 +92,8 @@ impl Chain {
         let mut events = config.events.clone();
         events.retain(|event| *event != AgentEvent::RequestBody || using.inspect_body.is_none());
         events.extend((using.inspect_body == Some(true)).then_some(AgentEvent::RequestBody));
-        let (most_time, most_bytes) = (using.timeout.unwrap_or(Duration::MAX), using.max_body.unwrap_or(u64::MAX));
+        let most_time = using.timeout.unwrap_or(Duration::MAX);
+        let most_bytes = using.max_body.unwrap_or(u64::MAX);
         let consultation = Consultation {
             events,
             timeout: config.timeout.min(most_time),

@@ -50,7 +50,8 @@ impl Node {
         let (node, tasks) = (self.clone(), tasks.iter().sum::<usize>() + alive(&self.control));
         // With many routes this is too much work for a thread that serves requests.
         let render = tokio::task::spawn_blocking(move || {
-            let (plan, totals) = (node.plan.load_full(), totals.into_iter().fold(Totals::default(), Totals::plus));
+            let plan = node.plan.load_full();
+            let totals = totals.into_iter().fold(Totals::default(), Totals::plus);
             record::render(&plan.config.observability.metrics_prefix, &totals, node.own_metrics(&plan, tasks))
         });
         let (status, body) =

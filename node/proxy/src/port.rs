@@ -72,7 +72,9 @@ impl Port {
     pub fn serve(&mut self, endpoint: &Arc<Endpoint>, acceptor: &Handle) {
         self.socket.endpoint.store(endpoint.clone());
         self.running.get_or_insert_with(|| {
-            let ((stop, stopped), (end, ended), socket) = (oneshot::channel(), oneshot::channel(), self.socket.clone());
+            let (stop, stopped) = oneshot::channel();
+            let (end, ended) = oneshot::channel();
+            let socket = self.socket.clone();
             acceptor.run(move |worker| {
                 let worker = worker.clone();
                 tokio::task::spawn_local(async move {

@@ -55,7 +55,9 @@ impl Gateway {
     /// To be called every [`covey_balance::ROUND`], and once before the first revision. Takes what the other nodes have
     /// said, and gives what this one has to say.
     pub fn tick(&self, peers: Peers) -> Vec<Entry> {
-        let (plan, now, mut report) = (self.node.plan.load_full(), self.node.started.now(), Vec::new());
+        let plan = self.node.plan.load_full();
+        let now = self.node.started.now();
+        let mut report = Vec::new();
         let is_sharing = plan.config.system.share_state;
         let peers = Arc::new(if is_sharing { peers } else { Peers::default() });
         plan.upstreams.values().for_each(|upstream| upstream.balancer.tick(&peers, now, &mut report));
@@ -133,7 +135,8 @@ impl Narrator {
         let before = std::mem::take(&mut self.told);
         for UpstreamView { config, targets, .. } in views(node, plan, &Peers::default()) {
             for (target, TargetView { own, .. }) in config.targets.iter().zip(targets) {
-                let (name, now) = ((config.id.clone(), target.address.clone()), settled(own.condition));
+                let name = (config.id.clone(), target.address.clone());
+                let now = settled(own.condition);
                 match now {
                     _ if now == before.get(&name).copied() => {}
                     Some(_) => {

@@ -36,7 +36,8 @@ impl Router {
 
 /// Kong's rules for putting the service's path in front of what is left of the request's.
 fn join(kong: &KongRoute, path: &[u8], strip: usize) -> Rewrite {
-    let (base, (stripped, rest)) = (escape(kong.service_path.as_bytes(), true), path.split_at(strip));
+    let base = escape(kong.service_path.as_bytes(), true);
+    let (stripped, rest) = path.split_at(strip);
     // What is left of `/route../x` must not climb out of the base.
     let rest = match rest {
         b"." | b".." => b"",

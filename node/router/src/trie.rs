@@ -49,7 +49,8 @@ impl Trie {
                 self.nodes.push(Node::default());
             }
             let values = [values_at, values_at + here.partition_point(|key| !key.1) as u32, self.values.len() as u32];
-            let (label_length, child_count) = ((end - depth) as u32, self.nodes.len() as u32 - first_child);
+            let label_length = (end - depth) as u32;
+            let child_count = self.nodes.len() as u32 - first_child;
             self.nodes[node] = Node { bytes_at, label_length, first_child, child_count, values };
         }
         root as u32

@@ -83,7 +83,9 @@ impl Proposer {
 
     /// Takes the answers to the last [`Ask`], one from each node that gave one.
     pub fn tally(&mut self, answers: Vec<Answer>) -> Step {
-        let (mut promises, mut acceptances, mut highest_round) = (Vec::new(), 0, self.ballot.round);
+        let mut promises = Vec::new();
+        let mut acceptances = 0;
+        let mut highest_round = self.ballot.round;
         for answer in answers {
             match answer {
                 Answer::Decided(charter) => return Step::Chosen(charter),

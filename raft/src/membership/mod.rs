@@ -105,7 +105,8 @@ impl Replica {
                 continue;
             }
             let metrics = self.metrics();
-            let (membership, expelled) = (metrics.membership_config.membership(), self.state().expelled.clone());
+            let membership = metrics.membership_config.membership();
+            let expelled = self.state().expelled.clone();
             let voters = match membership.get_joint_config().as_slice() {
                 // An earlier leader fell in the middle of a change.
                 [_, goal] => Some(goal.clone()),
@@ -130,7 +131,8 @@ impl Replica {
     }
 
     fn attendance(&self, metrics: &Metrics) -> Vec<Attendance> {
-        let (voters, state) = (BTreeSet::from_iter(metrics.membership_config.voter_ids()), self.state());
+        let voters = BTreeSet::from_iter(metrics.membership_config.voter_ids());
+        let state = self.state();
         let attend = |&id: &NodeId| {
             let matched = metrics.replication.as_ref().and_then(|all| *all.get(&id)?);
             let answered = metrics.heartbeat.as_ref().and_then(|all| *all.get(&id)?);

@@ -47,7 +47,8 @@ impl StorageBackend for Forgetful {
 
     fn sync_data(&self) -> Result<(), BackendError> {
         let Platter { written, synced, torn } = &mut *self.0.lock().unwrap();
-        let (mut image, mut random) = (synced.clone(), StdRng::seed_from_u64((torn.len() + written.len()) as u64));
+        let mut image = synced.clone();
+        let mut random = StdRng::seed_from_u64((torn.len() + written.len()) as u64);
         image.resize(written.len(), 0);
         let sectors = image.chunks_mut(SECTOR).zip(written.chunks(SECTOR));
         sectors.filter(|(old, new)| old != new && random.random()).for_each(|(old, new)| old.copy_from_slice(new));

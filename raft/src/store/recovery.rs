@@ -51,7 +51,8 @@ impl Recovery {
         self.directory.keep_copy(Self::COPY)?;
         let id = NodeId::random();
         let leader_id = LeaderId { term: 1, node_id: id };
-        let (founders, last) = (BTreeMap::from([(id, Profile { name: self.name })]), LogId { leader_id, index: 1 });
+        let founders = BTreeMap::from([(id, Profile { name: self.name })]);
+        let last = LogId { leader_id, index: 1 };
         let membership = Membership::new(vec![[id].into()], founders.clone()).map_err(io::Error::other)?;
         let meta =
             SnapshotMeta { last_log_id: Some(last), last_membership: StoredMembership::new(Some(last), membership) };
@@ -75,7 +76,8 @@ impl Recovery {
         let identity = IDENTITY.get(&slots)?.ok_or(io::Error::other("it holds no node"))?;
         let snapshot = SNAPSHOT.get(&slots)?.map(Snapshot::try_from).transpose()?;
         let (meta, mut ledger) = snapshot.map(|found| (found.meta, found.snapshot)).unwrap_or_default();
-        let (mut members, mut committed) = (meta.last_membership.membership().clone(), ledger.state.revision);
+        let mut members = meta.last_membership.membership().clone();
+        let mut committed = ledger.state.revision;
         let committed_index = COMMITTED.get(&slots)?.flatten().map(|id| id.index);
         for row in transaction.open_table(LOG)?.range(meta.last_log_id.map_or(0, |id| id.index + 1)..)? {
             let entry = LogEntry::try_from(codec::decode::<record::LogEntry>(row?.1.value())?)?;

@@ -186,7 +186,8 @@ mod tests {
 
     #[tokio::test]
     async fn each_side_requires_the_key_of_the_other() {
-        let (ours, theirs) = (Tls::new(&[1; 32]).unwrap().keys(), Tls::new(&[2; 32]).unwrap().keys());
+        let ours = Tls::new(&[1; 32]).unwrap().keys();
+        let theirs = Tls::new(&[2; 32]).unwrap().keys();
         assert_eq!(handshake(Tls::new(&[1; 32]).unwrap().keys().connector.clone(), &ours).await, (true, true));
         assert_eq!(handshake(theirs.connector.clone(), &ours).await, (false, false));
 

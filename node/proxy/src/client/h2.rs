@@ -69,7 +69,10 @@ async fn serve_streams(
     mut connection: Connection<impl AsyncRead + AsyncWrite + Unpin, Bytes>,
 ) -> Option<Instant> {
     let listener = peer.listener();
-    let (mut streams, mut served, mut last_response, mut told_to_go) = (JoinSet::new(), 0, None, None::<Instant>);
+    let mut streams = JoinSet::new();
+    let mut served = 0;
+    let mut last_response = None;
+    let mut told_to_go = None::<Instant>;
     let idle = |time: Duration| watchdog.allow(Lane::Whole, time, Fault::ClientStalled);
     idle(listener.request_timeout);
     loop {

@@ -109,7 +109,10 @@ mod tests {
 
     /// Feeds `input` in steps of `step` bytes.
     fn decode(input: &[u8], step: usize) -> (Vec<u8>, Ending) {
-        let (mut chunks, mut data, mut at, mut arrived) = (Chunks::default(), Vec::new(), 0, 0);
+        let mut chunks = Chunks::default();
+        let mut data = Vec::new();
+        let mut at = 0;
+        let mut arrived = 0;
         loop {
             match chunks.next(&input[at..arrived]) {
                 Ok(Some(Piece::Framing(length))) => at += length,

@@ -94,7 +94,8 @@ async fn we_read(method: &Method, bytes: &[u8]) -> Option<Reading> {
 
 async fn pingora_reads(method: &Method, bytes: &[u8]) -> Option<Reading> {
     let (near, _far) = connection(bytes).await;
-    let (mut session, mut reading) = (client::HttpSession::new(Box::new(Stream::from(near))), Reading::default());
+    let mut session = client::HttpSession::new(Box::new(Stream::from(near)));
+    let mut reading = Reading::default();
     session.write_request_header(their_request(method)).await.unwrap();
     while reading.awaits_final_head() {
         let head = session.read_resp_header_parts().await.ok()?;
@@ -207,7 +208,8 @@ proptest! {
             send(&mut upstream::h1::open(&RefCell::new(Wire::Plain(tcp)), &head).0, &pieces).await;
         }));
         let their_request = block_on(written(b"", async |tcp| {
-            let (mut session, mut head) = (client::HttpSession::new(Box::new(Stream::from(tcp))), their_request(&Method::POST));
+            let mut session = client::HttpSession::new(Box::new(Stream::from(tcp)));
+            let mut head = their_request(&Method::POST);
             head.append_header(name, &value).unwrap();
             session.write_request_header(head).await.unwrap();
             for piece in &pieces {
@@ -224,7 +226,8 @@ proptest! {
             send(&mut writer, &pieces).await;
         }));
         let their_response = block_on(written(b"GET / HTTP/1.1\r\nHost: h\r\n\r\n", async |tcp| {
-            let (mut session, mut head) = (server::HttpSession::new(Box::new(Stream::from(tcp))), ResponseHeader::build(200, None).unwrap());
+            let mut session = server::HttpSession::new(Box::new(Stream::from(tcp)));
+            let mut head = ResponseHeader::build(200, None).unwrap();
             session.read_request().await.unwrap();
             head.append_header(name, &value).unwrap();
             session.write_response_header(head.into()).await.unwrap();

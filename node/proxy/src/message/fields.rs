@@ -221,7 +221,9 @@ impl From<&HeaderMap> for Fields {
 
 impl Slot {
     fn field(self, text: &[u8]) -> Field<'_> {
-        let (start, colon, end) = (self.start as usize, self.colon as usize, self.end as usize);
+        let start = self.start as usize;
+        let colon = self.colon as usize;
+        let end = self.end as usize;
         Field { known: self.name, name: &text[start..colon], value: &text[colon + 2..end - 2] }
     }
 }

@@ -28,7 +28,8 @@ pub(super) async fn serve(
     outbound: &mut impl Outbound,
 ) -> Result<(), Failure> {
     let RoutedUpstream { upstream, tally, .. } = routed;
-    let (has_host, protocol) = (!request.host().is_empty(), upstream.protocol_for(request, *is_upgrade));
+    let has_host = !request.host().is_empty();
+    let protocol = upstream.protocol_for(request, *is_upgrade);
     let mut upload = Upload::new(inbound, ahead, route, max_remembered(protocol), &call.progress.bytes_received);
     let timeouts = timeouts(route, upstream);
     call.pace.start(timeouts);

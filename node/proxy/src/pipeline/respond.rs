@@ -185,7 +185,8 @@ pub(super) fn grpc_error(status: StatusCode, message: &str) -> (ResponseHead, By
 }
 
 pub(super) fn finish_fields(call: &Call<'_>, head: &mut ResponseHead) {
-    let (fields, policies) = (&mut head.fields, call.route.as_ref().map(|route| &route.config.policies));
+    let fields = &mut head.fields;
+    let policies = call.route.as_ref().map(|route| &route.config.policies);
     fields.keep_end_to_end(REVEALING | Names::of(&[Name::CorrelationId]));
     if !fields.has(Name::Date) {
         fields.add(Name::Date, call.peer.worker.clock.http_date().as_bytes());

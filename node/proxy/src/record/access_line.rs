@@ -24,7 +24,9 @@ pub(super) fn target<'a>(call: &'a Call<'_>) -> Option<&'a Address> {
 }
 
 fn json(line: &mut Vec<u8>, config: &AccessLog, call: &Call<'_>, status: StatusCode, elapsed: Duration) {
-    let (request, progress, route) = (&call.request, &call.progress, call.route.as_deref());
+    let request = &call.request;
+    let progress = &call.progress;
+    let route = call.route.as_deref();
     let (second, millis) = call.peer.worker.clock.now();
     let _ = write!(line, r#"{{"timestamp":"{}.{millis:03}Z""#, second.iso);
     let mut object = Object(line);

@@ -45,7 +45,9 @@ impl AccessLog {
     pub fn open(config: config::AccessLog, dropped_lines: Arc<AtomicU64>) -> io::Result<Self> {
         let (orders, receiver) = mpsc::channel();
         let backlog = Arc::new(Backlog { bytes: AtomicUsize::new(0), dropped_lines });
-        let (output, path, shared) = (open(config.file.as_deref())?, config.file.clone(), backlog.clone());
+        let output = open(config.file.as_deref())?;
+        let path = config.file.clone();
+        let shared = backlog.clone();
         std::thread::Builder::new().name("access-log".into()).spawn(move || write(output, path, &receiver, &shared))?;
         Ok(Self { config, orders, backlog })
     }

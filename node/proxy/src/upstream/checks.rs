@@ -45,7 +45,9 @@ impl Checker {
 
     pub fn start(self: &Arc<Self>, node: &Node) {
         if !self.is_started.swap(true, Relaxed) {
-            let (checker, epoch, workers) = (Arc::downgrade(self), node.started, node.workers.load());
+            let checker = Arc::downgrade(self);
+            let epoch = node.started;
+            let workers = node.workers.load();
             workers[rand::random_range(0..workers.len())]
                 .run(move |_| drop(tokio::task::spawn_local(Self::run(checker, epoch))));
         }

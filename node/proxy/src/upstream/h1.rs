@@ -50,7 +50,8 @@ impl Response<'_> {
     }
 
     fn parse(&mut self) -> io::Result<Option<ResponseHead>> {
-        let (mut parsed, mut slots) = (httparse::Response::new(&mut []), [const { MaybeUninit::uninit() }; MAX_FIELDS]);
+        let mut parsed = httparse::Response::new(&mut []);
+        let mut slots = [const { MaybeUninit::uninit() }; MAX_FIELDS];
         let input = &self.reader.buffer[..self.reader.buffer.len().min(MAX_HEAD_BYTES)];
         let size = match httparse::ParserConfig::default().parse_response_with_uninit_headers(
             &mut parsed,

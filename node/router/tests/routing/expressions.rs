@@ -58,8 +58,10 @@ fn schema() -> Schema {
 /// The fields as Kong's Lua would fill them in.
 fn context<'a>(schema: &'a Schema, request: &Request<'_>) -> Context<'a> {
     let text = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).unwrap();
-    let (mut context, path, (host, port), connection) =
-        (Context::new(schema), text(&canonical(request.path)), split_port(request.host), request.connection);
+    let mut context = Context::new(schema);
+    let path = text(&canonical(request.path));
+    let (host, port) = split_port(request.host);
+    let connection = request.connection;
     let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).collect();
     let mut add = |field: &str, value: String| context.add_value(field, Value::String(value));
     add("http.path", path.clone());
@@ -98,7 +100,9 @@ proptest! {
     #[test]
     fn expressions_mean_what_they_do_to_atc_router(expression in expression(), requests in vec(crate::properties::request(), 20)) {
         let schema = schema();
-        let (ours, mut theirs, mut cache) = (load(&expression).unwrap(), atc_router::router::Router::new(&schema), Cache::new(8));
+        let ours = load(&expression).unwrap();
+        let mut theirs = atc_router::router::Router::new(&schema);
+        let mut cache = Cache::new(8);
         theirs.add_matcher(0, uuid::Uuid::nil(), &expression).unwrap();
         for line in &requests {
             let both = with_request(line, |request| (answer(&ours, &mut cache, request).is_some(), theirs.execute(&mut context(&schema, request))));

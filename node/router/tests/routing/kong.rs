@@ -12,7 +12,8 @@ fn kong<const N: usize>(blocks: [&str; N]) -> [String; N] {
 #[track_caller]
 fn ranks(order: &str, request: &str, blocks: &[&str]) {
     for pair in blocks.windows(2) {
-        let ([winner, loser], top) = (kong([pair[0], pair[1]]), format!("routing {{ kong-order {order} }}"));
+        let [winner, loser] = kong([pair[0], pair[1]]);
+        let top = format!("routing {{ kong-order {order} }}");
         check_in(&top, &[&loser], &[(request, Some(0))]);
         check_in(&top, &[&loser, &winner], &[(request, Some(1))]);
     }

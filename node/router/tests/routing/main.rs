@@ -32,8 +32,9 @@ fn with_request<T>(line: &str, look: impl FnOnce(&Request<'_>) -> T) -> T {
     let (sni, (path, query)) =
         (words[3..].iter().find_map(|word| word.strip_prefix('@')), words[2].split_once('?').unwrap_or((words[2], "")));
     let connection = Connection { listener: "l", is_tls: sni.is_some(), sni, ..Connection::default() };
-    let (method, path, headers) =
-        (words[0].parse().unwrap(), resolve_dots(path.as_bytes()), headers.collect::<Vec<_>>());
+    let method = words[0].parse().unwrap();
+    let path = resolve_dots(path.as_bytes());
+    let headers = headers.collect::<Vec<_>>();
     look(&Request {
         method: &method,
         host: words[1].as_bytes(),

@@ -112,8 +112,9 @@ struct Content {
 
 impl Source for Content {
     async fn next(&mut self) -> io::Result<Frame> {
-        let (file, offset, length) =
-            (self.file.clone(), self.range.start, READ_SIZE.min(self.range.end - self.range.start));
+        let file = self.file.clone();
+        let offset = self.range.start;
+        let length = READ_SIZE.min(self.range.end - self.range.start);
         let read = move || {
             let mut data = vec![0; length as usize];
             file.read_exact_at(&mut data, offset).map(|()| data.into())

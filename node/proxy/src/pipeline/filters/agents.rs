@@ -86,7 +86,8 @@ impl Panel {
         inbound: &mut impl Inbound,
         outbound: &mut impl Outbound,
     ) -> Result<Option<Refusal>, Failure> {
-        let (mut sitting, limit_of) = (self.sit(), |one: &Consultation| one.max_request_body.min(route.max_body_size));
+        let mut sitting = self.sit();
+        let limit_of = |one: &Consultation| one.max_request_body.min(route.max_body_size);
         let Some(limit) =
             worth_reading(call, call.request.body, AgentEvent::RequestBody, limit_of, Fault::BodyTooLarge)?
         else {
@@ -221,7 +222,8 @@ impl Refusal {
 
     /// Without a body of the agent's, the client gets the gateway's usual error.
     pub fn into_response(self, call: &Call<'_>) -> (ResponseHead, Bytes, Failure) {
-        let (Decision { status, mut headers, body, .. }, fault) = (self.decision, Fault::AgentRefused);
+        let Decision { status, mut headers, body, .. } = self.decision;
+        let fault = Fault::AgentRefused;
         let (mut head, body) = match body {
             Some(text) => (ResponseHead::local(status, "text/plain; charset=utf-8", text.len() as u64), text.into()),
             None => {
@@ -242,8 +244,8 @@ async fn ask(one: &Consultation, dialogue: &mut Dialogue, event: Event) -> Resul
         return Ok(Verdict::default());
     }
     let is_body = matches!(event, Event::RequestBody(_) | Event::ResponseBody(_));
-    let (asked, result) =
-        (Instant::now(), dialogue.ask(&event, if is_body { one.body_timeout } else { one.timeout }).await);
+    let asked = Instant::now();
+    let result = dialogue.ask(&event, if is_body { one.body_timeout } else { one.timeout }).await;
     lock(&one.agent.tally).count(&result, asked.elapsed());
     match result {
         Err(_) if one.fails_open => Ok(Verdict::default()),
@@ -288,7 +290,8 @@ fn consultations<'a>(call: &'a Call<'_>) -> impl Iterator<Item = &'a Consultatio
 }
 
 fn describe(call: &Call<'_>, fields: &Fields) -> Request {
-    let (text, tls) = (|bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned(), call.peer.tls.get());
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    let tls = call.peer.tls.get();
     let route = call.route.as_ref().map(|route| &route.config);
     let host = fields.get(Name::Host).map(|host| text(covey_router::split_port(host).0));
     Request {

@@ -50,7 +50,8 @@ pub(super) async fn on_request(
     inbound: &mut impl Inbound,
     outbound: &mut impl Outbound,
 ) -> Result<ControlFlow<()>, Failure> {
-    let (state, mut draft) = (call.filtering.get_or_init(Box::default), Draft::new(call, forwarded));
+    let state = call.filtering.get_or_init(Box::default);
+    let mut draft = Draft::new(call, forwarded);
     // A preflight has no credentials, so it is answered wherever its filter stands.
     let mut answer = chain.actions().find_map(|action| cors::preflight(call, action));
     for step in &chain.steps {

@@ -9,8 +9,10 @@ use crate::message::{RequestHead, ResponseHead};
 use crate::pipeline::{Call, forwarding};
 
 pub(super) fn redirect(call: &Call<'_>, route: &Route, redirect: &Redirect) -> Result<ResponseHead, Failure> {
-    let (request, own_scheme) = (&call.request, if forwarding::came_by_tls(call) { "https" } else { "http" });
-    let ((own_host, own_port), scheme) = (split_port(request.host()), redirect.scheme.unwrap_or(own_scheme));
+    let request = &call.request;
+    let own_scheme = if forwarding::came_by_tls(call) { "https" } else { "http" };
+    let (own_host, own_port) = split_port(request.host());
+    let scheme = redirect.scheme.unwrap_or(own_scheme);
     let host = redirect.hostname.as_ref().map_or(own_host, |name| name.as_bytes());
     if host.is_empty() {
         return Err(Fault::BadRequest.because("it has no Host"));
