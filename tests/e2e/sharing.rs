@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use covey_testkit::{Authority, Backend, Client, Cluster, Node, Raw, Traffic, eventually, free_address, get};
 use serde_json::{Value, json};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use crate::setup::{COVEY, GET, PLAIN, Setup, assert_contains, moody, outcomes, puppet, target, target_reaches};
 
@@ -209,26 +209,53 @@ async fn a_cap_holds_for_a_burst_on_all_nodes_and_one_node_alone_gets_most_of_it
     drop(puppet);
 }
 
+const RATE: f64 = 300.0;
+const BURST: f64 = 90.0;
+
+/// The seconds at which requests were answered, and how many were admitted. A request that is overdue is left out.
+async fn offer(node: &Node, path: &str, per_second: u32, start: Instant) -> (Vec<f64>, u32) {
+    let mut client = Client::h1(node.http).await;
+    let mut turns = interval(Duration::from_secs(1) / per_second);
+    turns.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    let (mut times, mut admitted) = (Vec::new(), 0);
+    while turns.tick().await < start + Duration::from_secs(10) {
+        admitted += u32::from(client.get(path).await.status == 200);
+        times.push(start.elapsed().as_secs_f64());
+    }
+    (times, admitted)
+}
+
+/// What one token bucket would have admitted, beyond its first burst.
+fn admitted_by_one_gateway(mut times: Vec<f64>) -> f64 {
+    times.sort_by(f64::total_cmp);
+    let (mut tokens, mut last, mut admitted) = (BURST, 0.0, 0.0);
+    for time in times {
+        tokens = BURST.min(tokens + RATE * (time - last));
+        last = time;
+        if tokens >= 1.0 {
+            (tokens, admitted) = (tokens - 1.0, admitted + 1.0);
+        }
+    }
+    admitted - BURST
+}
+
+/// Twice the limit is offered, which makes one gateway admit 3,000. A machine that stalls offers less, and less is due.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_rate_limit_holds_for_the_sum_whether_traffic_is_even_or_not() {
-    let config = "listeners { listener http { address \"127.0.0.1:1\" } }
-        routes { route r { builtin-handler health; policies { rate-limit { requests-per-second 300; burst 90; key path } } } }";
-    let cluster = sharing(config).await;
+    let limit = format!("rate-limit {{ requests-per-second {RATE}; burst {BURST}; key path }}");
+    let config = format!(
+        "listeners {{ listener http {{ address \"127.0.0.1:1\" }} }}
+        routes {{ route r {{ builtin-handler health; policies {{ {limit} }} }} }}"
+    );
+    let cluster = sharing(&config).await;
     for (path, split) in [("/even", [200, 200, 200]), ("/uneven", [540, 30, 30])] {
         let start = Instant::now();
-        let offer = async |(node, per_second): (&Node, u32)| {
-            let (mut client, mut admitted) = (Client::h1(node.http).await, 0);
-            for number in 0..10 * per_second {
-                sleep_until(start + Duration::from_secs(1) * number / per_second).await;
-                admitted += u32::from(client.get(path).await.status == 200);
-            }
-            admitted
-        };
-        let admitted: u32 =
-            futures_util::future::join_all(cluster.nodes.iter().zip(split).map(offer)).await.iter().sum();
-        let per_second = f64::from(admitted) / start.elapsed().as_secs_f64();
-        eprintln!("{path}: {per_second:.0} a second");
-        assert!((270.0..=330.0).contains(&per_second), "{path}: {per_second}");
+        let offers = cluster.nodes.iter().zip(split).map(|(node, per_second)| offer(node, path, per_second, start));
+        let (times, admitted): (Vec<_>, Vec<_>) = futures_util::future::join_all(offers).await.into_iter().unzip();
+        let admitted = f64::from(admitted.iter().sum::<u32>());
+        let (due, most) = (admitted_by_one_gateway(times.concat()), RATE * start.elapsed().as_secs_f64());
+        eprintln!("{path}: {admitted} admitted, {due} due");
+        assert!((0.9 * due..=1.1 * most).contains(&admitted));
     }
 }
 
