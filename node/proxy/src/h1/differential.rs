@@ -35,6 +35,12 @@ impl Reading {
         self.fields.sort_by(|a, b| a.0.cmp(&b.0));
     }
 
+    /// pingora sees `keep-alive` only where it stands alone. RFC 9110 makes the field a list.
+    fn lists_keep_alive(&self) -> bool {
+        let is_such_a_list = |value: &str| value.contains(',') && value.contains("keep-alive");
+        self.fields.iter().any(|(name, value)| name == "connection" && is_such_a_list(&text(value)))
+    }
+
     fn awaits_final_head(&self) -> bool {
         self.statuses.last().is_none_or(|status| *status < 200)
     }
@@ -186,8 +192,8 @@ proptest! {
         let at = at.index(bytes.len() + 1);
         bytes.splice(at..at.saturating_add(removed).min(bytes.len()), inserted.bytes());
         if let (Some(ours), theirs) = both_read(&method, &bytes) {
-            let is_reusable = ours.is_reusable;
-            let theirs = theirs.map(|theirs| Reading { is_reusable: theirs.is_reusable && is_reusable, ..theirs });
+            let is_reusable = |theirs: &Reading| ours.is_reusable && (theirs.is_reusable || ours.lists_keep_alive());
+            let theirs = theirs.map(|theirs| Reading { is_reusable: is_reusable(&theirs), ..theirs });
             prop_assert_eq!(Some(ours), theirs, "{:?}", text(&bytes));
         }
     }
