@@ -97,9 +97,12 @@ impl Replica {
         let state = machine.subscribe();
         let config = raft_config(settings.snapshot_every).map_err(|error| StartError::Raft(error.to_string()))?;
         let raft = Raft::new(id, config, peers.clone(), Log(store.clone()), machine).await;
+        let raft = raft.map_err(|error| StartError::Raft(error.to_string()))?;
+        // Until its task answers, its metrics show no members. On a full disk it may not, and the node must still serve.
+        let _ = tokio::time::timeout(LEASE, raft.with_raft_state(|_| ())).await;
         let replica = Self(Arc::new(Shared {
             store,
-            raft: raft.map_err(|error| StartError::Raft(error.to_string()))?,
+            raft,
             peers,
             founder,
             tls: port.as_ref().map(|(_, tls)| tls.clone()),

@@ -140,6 +140,15 @@ async fn the_log_is_compacted_and_a_node_left_behind_catches_up_by_snapshot() {
     }
 }
 
+/// One that took itself to be alone would use the whole of every limit.
+#[tokio::test]
+async fn a_node_knows_its_members_as_soon_as_it_has_restarted() {
+    let mut cluster = Cluster::of_three().await;
+    cluster.stop(0).await;
+    cluster.start(0).await;
+    assert_eq!(cluster.node(0).members().len(), 3);
+}
+
 #[tokio::test]
 async fn a_node_alone_refuses_reads_and_does_not_raise_its_term() {
     let mut cluster = Cluster::of_three().await;
