@@ -144,6 +144,7 @@ async fn the_log_is_compacted_and_a_node_left_behind_catches_up_by_snapshot() {
 #[tokio::test]
 async fn a_node_knows_its_members_as_soon_as_it_has_restarted() {
     let mut cluster = Cluster::of_three().await;
+    cluster.node(0).read().await.unwrap();
     cluster.stop(0).await;
     cluster.start(0).await;
     assert_eq!(cluster.node(0).members().len(), 3);
