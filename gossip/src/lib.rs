@@ -2,6 +2,7 @@
 //!
 //! Gossip is only ever advice. It reaches a node within a few rounds or not at all, and nothing here is durable.
 
+mod backlog;
 mod packet;
 mod peers;
 mod reassembly;
