@@ -47,6 +47,6 @@ impl Cluster {
     /// For a member that did not answer. A closed port settles it sooner than gossip would.
     pub(super) fn may_be_alive(&self, member: &Member, error: &CallError) -> bool {
         let is_closed = matches!(error, CallError::Unreachable(error) if error.kind() == ErrorKind::ConnectionRefused);
-        member.id == self.replica.id() || (!is_closed && self.sightings().iter().any(|node| node.id == member.id))
+        !is_closed && self.hears(member)
     }
 }

@@ -69,7 +69,7 @@ impl Cluster {
     pub async fn contacts(&self) -> (Vec<String>, Vec<String>) {
         let members = self.replica.members();
         let reach = async |member: &Member| self.report_of(member).await.ok().map(|_| member.name.clone());
-        let heard = self.heard(&members).into_iter().map(|member| member.name.clone()).collect();
+        let heard = members.iter().filter(|member| self.hears(member)).map(|member| member.name.clone()).collect();
         (join_all(members.iter().map(reach)).await.into_iter().flatten().collect(), heard)
     }
 
@@ -80,14 +80,12 @@ impl Cluster {
         asked.unwrap_or_else(|_| Err(CallError::Unreachable(std::io::ErrorKind::TimedOut.into())))
     }
 
-    /// Those whose gossip this node gets, and itself.
-    pub(super) fn heard<'a>(&self, members: &'a [Member]) -> Vec<&'a Member> {
-        let seen = self.sightings();
-        let is_heard = |id: NodeId| id == self.replica.id() || seen.iter().any(|node| node.id == id);
-        members.iter().filter(|member| is_heard(member.id)).collect()
+    /// Whether this node gets the member's gossip, or is that member.
+    pub(super) fn hears(&self, member: &Member) -> bool {
+        member.id == self.replica.id() || self.sightings().iter().any(|node| node.id == member.id)
     }
 
-    pub(super) fn sightings(&self) -> Vec<Sighting> {
+    fn sightings(&self) -> Vec<Sighting> {
         self.gossip.as_deref().map(roster::sightings).unwrap_or_default()
     }
 
