@@ -263,6 +263,10 @@ impl<'a> Block<'a> {
                 if self.known.iter().any(|known| is(known, &property.0)) {
                     let message = format!("`{}` does not belong to `{}`", property.0.text, name.text);
                     self.report(Finding::error(property.0.span, message).hint("give it a line of its own"));
+                } else if self.skipped.iter().any(|skipped| is(skipped, &property.0)) {
+                    // Not an error, as stored configs may have this form.
+                    let message = format!("`{}` has no effect after `{}`", property.0.text, name.text);
+                    self.report(Finding::warning(property.0.span, message).hint("give it a line of its own"));
                 }
                 self.properties.push(property);
             }

@@ -92,10 +92,10 @@ pub(crate) fn masked_line(source: &str, start: usize) -> String {
     // A backslash carries a setting on to the next line, so the key may stand further up.
     let continued = source[..start].split_inclusive('\n').rev().take_while(|line| line.trim_end().ends_with('\\'));
     let mut shown = start - continued.map(str::len).sum::<usize>();
-    let is_boundary = |c: char| c.is_whitespace() || "{;=:\\".contains(c);
-    for word in source[shown..end].split_inclusive(is_boundary) {
+    let is_boundary = |c: char| c.is_whitespace() || "{};=:\\\"'".contains(c);
+    for word in source[shown..end].replace("/*", "  ").replace("*/", "  ").split_inclusive(is_boundary) {
         shown += word.len();
-        if is_key(word.trim_end_matches(is_boundary).trim_matches('"')) {
+        if is_key(word.trim_end_matches(is_boundary)) {
             break;
         }
     }

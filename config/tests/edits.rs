@@ -62,7 +62,7 @@ fn a_change_that_breaks_another_entry_is_refused() {
 
 #[test]
 fn a_problem_that_quotes_another_entry_does_not_show_its_secret() {
-    for secret in ["; secret hunter2", " secret=hunter2", "; secret \\\n hunter2"] {
+    for secret in ["; secret hunter2", " secret=hunter2", "; secret \\\n hunter2", "; /**/secret/**/ hunter2"] {
         // The key's name holds the ids of two upstreams, so this filter is read again when either is removed.
         let filter = format!("filter auth {{ type jwt; key app-unused {{ algorithm HS256{secret} }} }}");
         let text = format!("{BASE}\nfilters {{ {filter} }}");

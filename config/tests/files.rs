@@ -164,6 +164,21 @@ fn what_covey_lacks_is_a_warning_unless_it_guards_access() {
 }
 
 #[test]
+fn what_covey_lacks_is_named_on_another_settings_line_too() {
+    let found = problems(&format!("{LISTENER}system {{ workers 2 user=nobody }}"));
+    let said = Vec::from_iter(found.iter().map(|problem| (problem.severity, &*problem.message)));
+    assert_eq!(said, [(Severity::Warning, "`user` has no effect after `workers`")]);
+}
+
+#[test]
+fn a_line_that_does_not_parse_is_shown_without_its_secret() {
+    for line in [r#"token"hunter2""#, r#""token" "hunter2" ["#, "token'hunter2' ["] {
+        let drawn = Document::parse("file", line.as_bytes()).unwrap_err().draw(false);
+        assert!(drawn.contains("token") && !drawn.contains("hunter2"), "{drawn}");
+    }
+}
+
+#[test]
 fn past_a_limit_comes_a_refusal() {
     let regex = |regex: &str| {
         format!("{LISTENER}routes {{ route r {{ builtin-handler health; matches {{ path-regex {regex:?} }} }} }}")
