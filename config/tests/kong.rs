@@ -173,10 +173,10 @@ fn in_old_formats_a_path_with_odd_characters_is_a_regex() {
     for (version, paths) in
         [("1.1", r#""/a.b" "~/c[0-9]""#), ("2.1", r#""/a.b" "~/c[0-9]""#), ("3.0", r#""/a.b" "/c[0-9]""#)]
     {
-        assert!(
-            kdl(format!("_format_version: '{version}'\nroutes:\n- paths: [/a.b, '/c[0-9]']"))
-                .contains(&format!("paths {paths}"))
-        );
+        for key in ["paths", "Paths"] {
+            let file = format!("_format_version: '{version}'\nroutes:\n- {key}: [/a.b, '/c[0-9]']");
+            assert!(kdl(file).contains(&format!("paths {paths}")), "{version}, {key}");
+        }
     }
 }
 

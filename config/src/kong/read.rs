@@ -93,8 +93,8 @@ fn prepare(
     is_old_format: bool,
     names: &mut HashSet<String>,
 ) {
-    let kind =
-        node.name.text.strip_suffix('s').filter(|kind| ["service", "route", "upstream", "target"].contains(kind));
+    let key = node.name.text.to_ascii_lowercase();
+    let kind = key.strip_suffix('s').filter(|kind| ["service", "route", "upstream", "target"].contains(kind));
     for default in kind.and_then(|kind| child(defaults?, kind)).into_iter().flat_map(|defaults| &defaults.children) {
         if child(node, &default.name.text).is_none() {
             node.children.push(default.clone());
@@ -103,7 +103,7 @@ fn prepare(
     for value in node.arguments.iter_mut().map(|argument| &mut argument.value) {
         let Value::Text(text) = value else { continue };
         let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._~/%-".contains(&byte));
-        match &*node.name.text {
+        match &*key {
             "paths" if is_old_format && !is_plain && !text.starts_with('~') => *text = format!("~{text}").into(),
             "name" => _ = names.insert(text.to_string()),
             _ => {}
