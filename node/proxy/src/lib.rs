@@ -19,6 +19,7 @@ mod pipeline;
 mod plan;
 mod port;
 mod record;
+mod route;
 mod sharing;
 mod upstream;
 mod view;

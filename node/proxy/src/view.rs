@@ -5,17 +5,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use covey_balance::Limiter;
-use covey_config::{self as config, Limits, TraceIdFormat};
+use covey_config::{Limits, TraceIdFormat};
 use covey_router::{Cache, CacheStats, Connection, Request, Rewrite};
 
-use crate::chain::Chain;
 use crate::client::Peer;
 use crate::message::RequestHead;
 use crate::plan::Plan;
-use crate::record::{AccessLog, RouteTally, UpstreamTally};
-use crate::upstream::Upstream;
-use crate::worker::Worker;
+use crate::record::AccessLog;
+use crate::route::Route;
 
 pub(crate) struct View {
     pub plan: Arc<Plan>,
@@ -30,22 +27,6 @@ pub(crate) struct Settings {
     pub limits: Limits,
     pub trace_id_format: TraceIdFormat,
     pub access_log: Option<Arc<AccessLog>>,
-}
-
-pub(crate) struct Route {
-    pub config: Arc<config::Route>,
-    pub max_body_size: u64,
-    pub upstream: Option<RoutedUpstream>,
-    /// For the limit among its policies.
-    pub limiter: Option<Arc<Limiter>>,
-    pub chain: Option<Chain>,
-    pub tally: Rc<RouteTally>,
-}
-
-pub(crate) struct RoutedUpstream {
-    pub upstream: Arc<Upstream>,
-    pub breaker: Option<usize>,
-    pub tally: Rc<UpstreamTally>,
 }
 
 impl View {
@@ -88,28 +69,11 @@ impl View {
             Request { method: &head.method, host: head.host(), path, query, headers: &head.fields, connection };
         let found = self.plan.router.find(&request, &mut self.cache.borrow_mut())?;
         let route = self.routes[found.route]
-            .get_or_init(|| self.resolve(&peer.worker, &self.plan.config.routes[found.route]).into());
+            .get_or_init(|| Route::new(&self.plan.config.routes[found.route], &self.plan, &peer.worker.tallies).into());
         Some((route.clone(), self.plan.router.rewrite(found, &request).map(Box::new)))
     }
 
     pub fn cache_stats(&self) -> CacheStats {
         self.cache.borrow().stats()
-    }
-
-    fn resolve(&self, worker: &Worker, config: &Arc<config::Route>) -> Route {
-        let upstream = config.upstream().and_then(|id| self.plan.upstreams.get(id));
-        let routed = |upstream: &Arc<Upstream>| RoutedUpstream {
-            upstream: upstream.clone(),
-            breaker: upstream.balancer.breaker_of(&config.id),
-            tally: worker.tallies.upstream(&upstream.config.id),
-        };
-        Route {
-            limiter: self.plan.limiters.get(&("route", config.id.clone())).cloned(),
-            chain: Chain::of(config, &self.plan),
-            config: config.clone(),
-            max_body_size: config.policies.max_body_size.unwrap_or(self.settings.limits.max_body_size),
-            upstream: upstream.map(routed),
-            tally: worker.tallies.route(&config.id),
-        }
     }
 }

@@ -42,7 +42,7 @@ pub(crate) fn rules(config: &Config) -> Vec<Rule> {
             Conditions::Kong(kong) => of_kong(kong, config.routing.kong_order),
         };
         for (standing, conditions) in drafts {
-            ranked.push(((route.priority, standing), Rule::new(position, conditions)));
+            ranked.push(((route.priority, standing), Rule::new(position, route, conditions)));
         }
     }
     ranked.sort_by_cached_key(|(rank, _)| Reverse(*rank));

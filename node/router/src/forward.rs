@@ -17,6 +17,9 @@ pub struct Rewrite {
 
 impl Router {
     pub fn rewrite(&self, found: Match, request: &Request<'_>) -> Option<Rewrite> {
+        if found.rule.is_some_and(|rank| !self.rules[rank].may_rewrite) {
+            return None;
+        }
         let route = &self.routes[found.route];
         if let Some(path) = &route.policies.rewrite_path {
             return Some(Rewrite { path: escape(path.as_bytes(), true), stripped: Vec::new() });

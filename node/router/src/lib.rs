@@ -48,6 +48,8 @@ pub struct Rule {
     is_dynamic: bool,
     /// Whether the index offers it only when it holds. With many routes, reading its conditions is most of the cost.
     is_proven: bool,
+    /// Whether its route can send another path upstream. For the same reason, the route is read only then.
+    may_rewrite: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -119,9 +121,14 @@ impl Router {
 }
 
 impl Rule {
-    fn new(route: usize, conditions: Vec<Condition>) -> Self {
-        let is_dynamic = conditions.iter().any(Condition::is_dynamic);
-        Self { route, is_dynamic, is_proven: index::is_only_a_key(&conditions), conditions: conditions.into() }
+    fn new(position: usize, route: &Route, conditions: Vec<Condition>) -> Self {
+        Self {
+            route: position,
+            is_dynamic: conditions.iter().any(Condition::is_dynamic),
+            is_proven: index::is_only_a_key(&conditions),
+            may_rewrite: route.policies.rewrite_path.is_some() || route.kong().is_some(),
+            conditions: conditions.into(),
+        }
     }
 
     /// For a rule that the index has offered: whether the method, the host and the path leave it in the running.

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 
 use covey_balance::{Cause, Lease};
-use covey_config::{Route, Timeouts};
+use covey_config::Timeouts;
 use http::StatusCode;
 use tokio::time::Instant;
 
@@ -15,6 +15,7 @@ use super::target::Choice;
 use super::upload::{Upload, max_remembered};
 use crate::fault::{Failure, Fault};
 use crate::message::{Inbound, Name, Outbound, RequestHead, ResponseHead};
+use crate::route::Route;
 use crate::upstream::{self, Ask, Link, Pool, Protocol, Upstream};
 
 pub(super) struct Attempt<'a> {
@@ -39,7 +40,7 @@ pub(super) type Outcome = Result<Option<(Next, Option<Fault>)>, Failure>;
 impl Attempt<'_> {
     pub async fn run(&self, upload: &mut Upload<'_, impl Inbound>, outbound: &mut impl Outbound) -> Outcome {
         let (call, limits) = (self.call, &self.upstream.config.pool);
-        call.pace.limit_attempt(self.route.retry_policy.as_ref().and_then(|policy| policy.per_attempt_timeout));
+        call.pace.limit_attempt(self.route.retry_policy().and_then(|policy| policy.per_attempt_timeout));
         let ask = Ask {
             worker: call.peer.worker.index,
             protocol: self.protocol,
@@ -148,7 +149,7 @@ impl Attempt<'_> {
     }
 
     fn decide(&self, setback: Setback) -> Option<Next> {
-        let policy = self.route.retry_policy.as_ref();
+        let policy = self.route.retry_policy();
         if matches!(setback, Setback::Answered(status) if policy.is_none() || status.as_u16() < 400) {
             return None;
         }

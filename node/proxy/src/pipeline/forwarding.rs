@@ -3,12 +3,10 @@
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 
-use covey_config::Route;
-
 use super::{Call, trace};
 use crate::client::Peer;
 use crate::message::{Fields, Frame, Name, Names, RequestHead};
-use crate::view;
+use crate::route::Route;
 
 const PREFIX: &str = "X-Forwarded-Prefix";
 
@@ -21,9 +19,9 @@ pub(super) struct Forwarded {
 }
 
 impl Forwarded {
-    pub fn of(call: &Call<'_>, route: &view::Route) -> Self {
-        let is_upgrade = route.config.websocket && call.request.wants_websocket();
-        Self { head: request(call, &route.config, is_upgrade), is_upgrade, ahead: VecDeque::new() }
+    pub fn of(call: &Call<'_>, route: &Route) -> Self {
+        let is_upgrade = route.allows_websocket && call.request.wants_websocket();
+        Self { head: request(call, route, is_upgrade), is_upgrade, ahead: VecDeque::new() }
     }
 }
 
@@ -59,7 +57,9 @@ fn request(call: &Call<'_>, route: &Route, is_upgrade: bool) -> RequestHead {
     {
         fields.append(PREFIX, &rewrite.stripped);
     }
-    fields.edit(&route.policies.request_headers);
+    if let Some(edits) = route.request_edits() {
+        fields.edit(edits);
+    }
 
     if is_upgrade {
         fields.add(Name::Connection, b"upgrade");

@@ -34,7 +34,8 @@ use crate::client::{Arrival, Peer};
 use crate::fault::{Failure, Fault};
 use crate::message::{Inbound, Outbound, RequestHead};
 use crate::record;
-use crate::view::{Route, Settings};
+use crate::route::Route;
+use crate::view::Settings;
 use crate::watchdog::Watchdog;
 
 /// One request on its way. It holds its own route and settings and not the whole revision, which a long stream would
@@ -122,7 +123,7 @@ pub(crate) async fn serve(
 
 async fn answer(call: &Call<'_>, inbound: &mut impl Inbound, outbound: &mut impl Outbound) -> Result<(), Failure> {
     let route = call.route.as_deref().ok_or(Fault::NoRoute)?;
-    if let Some(kong) = route.config.kong().filter(|kong| !kong.allows_http && !forwarding::came_by_tls(call)) {
+    if let Some(kong) = route.kong().filter(|kong| !kong.allows_http && !forwarding::came_by_tls(call)) {
         return Box::pin(respond::insist_on_https(call, kong.https_redirect_status, outbound)).await;
     }
     if route.chain.is_some() {

@@ -16,12 +16,12 @@ use crate::chain::Chain;
 use crate::fault::Failure;
 use crate::message::{Inbound, Name, Names, Outbound};
 use crate::record::UpstreamTally;
+use crate::route::{Route, RoutedUpstream};
 use crate::upstream::Upstream;
-use crate::view::{self, RoutedUpstream};
 
 pub(super) async fn serve(
     call: &Call<'_>,
-    route: &view::Route,
+    route: &Route,
     routed: &RoutedUpstream,
     Forwarded { head: request, is_upgrade, ahead }: &mut Forwarded,
     inbound: &mut impl Inbound,
@@ -33,7 +33,7 @@ pub(super) async fn serve(
     let mut upload = Upload::new(inbound, ahead, route, max_remembered(protocol), &call.progress.bytes_received);
     let timeouts = timeouts(route, upstream);
     call.pace.start(timeouts);
-    if route.config.retry_policy.is_some() {
+    if route.retry_policy().is_some() {
         upstream.budget.note_request(call.started.into_std());
     }
 
@@ -47,7 +47,7 @@ pub(super) async fn serve(
             request.fields.remove(Names::of(&[Name::Host]));
             request.fields.add(Name::Host, upstream.config.host_header.as_deref().unwrap_or(pool.host()).as_bytes());
         }
-        let (route, request, answer) = (&*route.config, &*request, Cell::new(None));
+        let (request, answer) = (&*request, Cell::new(None));
         let attempt = Attempt {
             call,
             route,
@@ -79,9 +79,9 @@ pub(super) async fn serve(
     }
 }
 
-fn timeouts(route: &view::Route, upstream: &Upstream) -> Timeouts {
+fn timeouts(route: &Route, upstream: &Upstream) -> Timeouts {
     let mut timeouts = upstream.config.timeouts;
-    if let Some(timeout) = route.config.policies.timeout {
+    if let Some(timeout) = route.timeout() {
         (timeouts.request, timeouts.read) = (timeout, timeout);
     }
     for action in route.chain.iter().flat_map(Chain::actions) {

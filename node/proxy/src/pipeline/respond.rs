@@ -12,6 +12,7 @@ use super::pace::Wait;
 use super::{Call, filters, upload};
 use crate::fault::{Failure, Fault};
 use crate::message::{Broken, Frame, Inbound, Name, Names, Outbound, Phase, ResponseHead, Source, Whole, relay};
+use crate::route::Route;
 
 /// They tell what software an upstream runs.
 pub(super) const REVEALING: Names = Names::of(&[Name::Server, Name::PoweredBy]);
@@ -186,17 +187,17 @@ pub(super) fn grpc_error(status: StatusCode, message: &str) -> (ResponseHead, By
 
 pub(super) fn finish_fields(call: &Call<'_>, head: &mut ResponseHead) {
     let fields = &mut head.fields;
-    let policies = call.route.as_ref().map(|route| &route.config.policies);
+    let route = call.route.as_deref();
     fields.keep_end_to_end(REVEALING | Names::of(&[Name::CorrelationId]));
     if !fields.has(Name::Date) {
         fields.add(Name::Date, call.peer.worker.clock.http_date().as_bytes());
     }
-    if policies.is_none_or(|policies| policies.security_headers) {
+    if route.is_none_or(|route| route.adds_security_headers) {
         SECURITY_HEADERS.iter().for_each(|(name, value)| fields.add_if_absent(*name, value.as_bytes()));
     }
     fields.add(Name::CorrelationId, call.trace_id.as_bytes());
-    if let Some(policies) = policies {
-        fields.edit(&policies.response_headers);
+    if let Some(edits) = route.and_then(Route::response_edits) {
+        fields.edit(edits);
     }
     if head.status == StatusCode::SWITCHING_PROTOCOLS {
         fields.add(Name::Upgrade, b"websocket");

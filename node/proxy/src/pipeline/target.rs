@@ -11,8 +11,8 @@ use super::exchange::while_client_waits;
 use super::{Call, keys};
 use crate::fault::Fault;
 use crate::message::{Fields, Inbound};
+use crate::route::RoutedUpstream;
 use crate::upstream::Upstream;
-use crate::view::RoutedUpstream;
 
 /// Long enough for this node's share of a `max-requests` to grow, if the other nodes are not using theirs.
 const CAPACITY_PATIENCE: Duration = Duration::from_secs(1);

@@ -10,8 +10,8 @@ use futures_util::FutureExt;
 
 use crate::fault::{Failure, Fault};
 use crate::message::{Frame, Inbound, Name, Names, Source};
+use crate::route::Route;
 use crate::upstream::Protocol;
-use crate::view::Route;
 
 const MAX_DISCARDED: u64 = 64 << 10;
 

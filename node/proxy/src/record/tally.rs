@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use covey_config::Config;
 use http::{Method, StatusCode};
+use smallvec::SmallVec;
 
 use crate::fault::Fault;
 
@@ -57,9 +58,9 @@ pub(super) struct Counts<K> {
     pub retries: u64,
 }
 
-/// There are few keys, and the common one comes first.
+/// There are few keys. The common one comes first, and lies in place.
 #[derive(Clone)]
-pub(super) struct Counter<K>(pub Vec<(K, u64)>);
+pub(super) struct Counter<K>(pub SmallVec<[(K, u64); 1]>);
 
 #[derive(Clone, Default)]
 pub(super) struct Histogram {
@@ -212,7 +213,7 @@ impl<K: PartialEq> Counter<K> {
 
 impl<K> Default for Counter<K> {
     fn default() -> Self {
-        Self(Vec::new())
+        Self(SmallVec::new())
     }
 }
 

@@ -25,7 +25,7 @@ use crate::message::{Body, Fields, Inbound, Name, Outbound, ResponseHead, Source
 use crate::pipeline::exchange::while_client_waits;
 use crate::pipeline::pace::Wait;
 use crate::pipeline::{Call, respond, upload};
-use crate::view::Route;
+use crate::route::Route;
 
 /// A dialogue for each agent that the request has reached, in the chain's order.
 #[derive(Default)]

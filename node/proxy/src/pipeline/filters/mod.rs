@@ -23,7 +23,7 @@ use super::{Call, rate_limit, respond};
 use crate::chain::{Chain, Step};
 use crate::fault::{Failure, Fault};
 use crate::message::{Fields, Inbound, Names, Outbound, ResponseHead, Source, Whole};
-use crate::view::Route;
+use crate::route::Route;
 
 /// What the request leaves for the response.
 #[derive(Default)]
